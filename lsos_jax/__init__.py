@@ -1,0 +1,18 @@
+"""Line-search second-order stochastic optimisation of finite sums in JAX."""
+
+from lsos_jax import parts
+from lsos_jax.data.dataset import Dataset, binary_labels, dataset
+from lsos_jax.data.libsvm import load_libsvm
+from lsos_jax.data.sharding import shard_rows
+from lsos_jax.objectives.base import Objective
+from lsos_jax.objectives.general import finite_sum
+from lsos_jax.objectives.linear import least_squares, linear_model, logistic, sigmoid_least_squares
+from lsos_jax.objectives.streaming import streaming
+from lsos_jax.solvers.auto import lsos_auto
+from lsos_jax.solvers.base import Solver
+from lsos_jax.solvers.devices import spread
+from lsos_jax.solvers.framework import build_solver
+from lsos_jax.solvers.loop import solve
+from lsos_jax.solvers.paper import lsos_bfgs, lsos_newton, saga
+from lsos_jax.solvers.result import History, Result, Status
+from lsos_jax.solvers.state import Info, State

@@ -1,0 +1,1 @@
+"""JAX plumbing that every layer shares. Nothing here knows about optimisation."""

@@ -1,0 +1,49 @@
+"""Small array helpers."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+
+def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """A matrix product at the full precision of its dtype, which is not a GPU's default."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def norm(vector: jax.Array) -> jax.Array:
+    """The Euclidean norm, without overflow or underflow in the squares."""
+    largest = jnp.max(jnp.abs(vector))
+    scaled = vector / positive_or_one(largest)
+    return largest * jnp.sqrt(dot(scaled, scaled))
+
+
+def positive_or_one(value: jax.Array) -> jax.Array:
+    """A safe divisor."""
+    return jnp.where(value > 0, value, 1)
+
+
+def epsilon(array: jax.Array) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def take(array: jax.Array, indices: ArrayLike) -> jax.Array:
+    """`array[indices]` for indices known to be in range, which saves a test of each."""
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(array: jax.Array, indices: jax.Array, values: jax.Array) -> jax.Array:
+    """`array[indices] += values` for indices known to be in range."""
+    return array.at[indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def scale_rows(weights: jax.Array, rows: jax.Array) -> jax.Array:
+    """`weights[i] * rows[i]`, and exactly zero where the weight is, even for a NaN row."""
+    weights = weights.reshape(weights.shape + (1,) * (rows.ndim - 1))
+    return jnp.where(weights == 0, 0, weights * rows)
+
+
+def first_true(flags: jax.Array) -> jax.Array:
+    """The index of the first true flag, or -1."""
+    size = flags.shape[0]
+    index = jnp.min(jnp.where(flags, jnp.arange(size, dtype=jnp.int32), size))
+    return jnp.where(index < size, index, -1)

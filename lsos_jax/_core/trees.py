@@ -1,0 +1,92 @@
+"""Dataclasses as pytrees, and `jit` for pytrees that also hold functions and sizes."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+T = TypeVar("T")
+PyTree = Any
+Scalar = float | jax.Array
+
+
+def static(**options: Any) -> Any:
+    """A field that fixes shapes or code, so that changing it compiles again."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass whose fields, unless `static`, are its children."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def is_array(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def cast_floats(tree: T, dtype: DTypeLike) -> T:
+    """Give every real leaf, Python floats included, the strong type `dtype`."""
+
+    def cast(leaf: Any) -> Any:
+        if isinstance(leaf, float) or (is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)):
+            return (jnp if isinstance(leaf, jax.Array) else np).asarray(leaf, dtype)
+        return leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def cast_like(tree: T, model: T) -> T:
+    """Give each leaf the dtype of the same leaf of `model`, and no weak type."""
+
+    def cast(leaf: Any, like: Any) -> Any:
+        if jax.dtypes.issubdtype(jnp.result_type(like), jax.dtypes.prng_key):
+            return leaf
+        return jnp.asarray(leaf).astype(jnp.result_type(like))
+
+    return jax.tree.map(cast, tree, model)
+
+
+def select(flag: jax.Array, new: T, old: T) -> T:
+    """`new` if `flag` else `old`, leaf by leaf."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), new, old)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Constant:
+    """A leaf that is no array, compared by value if it can be hashed and else by identity."""
+
+    key: Hashable
+    leaf: Any = dataclasses.field(compare=False)
+
+
+def _constant(leaf: Any) -> _Constant:
+    return _Constant((type(leaf), leaf) if isinstance(leaf, Hashable) else id(leaf), leaf)
+
+
+def jit_arrays(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit` that traces the array leaves of its arguments and holds the others constant."""
+
+    def traced(structure: Any, constants: tuple[_Constant | None, ...], arrays: list[Any]) -> T:
+        leaves = [a if c is None else c.leaf for c, a in zip(constants, arrays, strict=True)]
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    traced.__name__ = function.__name__
+    compiled = jax.jit(traced, static_argnums=(0, 1))
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        leaves, structure = jax.tree.flatten(args)
+        constants = tuple(None if is_array(leaf) else _constant(leaf) for leaf in leaves)
+        return compiled(structure, constants, [leaf if is_array(leaf) else None for leaf in leaves])
+
+    return call

@@ -1,0 +1,1 @@
+"""Data: feature matrices, data sets, files, and rows spread over devices."""

@@ -1,0 +1,175 @@
+"""Features, targets and weights as one checked pytree."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental import sparse as jax_sparse
+
+from lsos_jax._core.trees import is_traced, pytree
+from lsos_jax.data.matrix import Dense
+from lsos_jax.data.sparse import Sparse, choose_layout, from_csr
+
+_DENSE_FROM = 1 / 3
+"""From this share of nonzeros on, dense storage is faster and at most twice as large."""
+
+
+@pytree
+class Dataset:
+    """What `dataset` returns. Its fields are internal; `shape` is that of the features."""
+
+    features: Dense | Sparse
+    targets: jax.Array
+    weights: jax.Array | None
+    mean_weight: jax.Array | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.features.shape
+
+
+def dataset(features: Any, targets: Any, weights: Any = None) -> Dataset:
+    """Check the data and lay it out for fast batches.
+
+    Args:
+        features: (N, n) numbers as an array, nested lists, a data frame, or a SciPy or JAX
+            sparse matrix. Duplicate sparse entries are summed. Dense features may be traced.
+        targets: N targets. A column of shape (N, 1) is taken as (N,).
+        weights: N weights, none negative and not all zero. Objectives become weighted means.
+
+    >>> dataset([[1, 0], [0, 2], [3, 1]], [1, 0, 1]).shape
+    (3, 2)
+    """
+    matrix = _matrix(features)
+    num_rows = matrix.shape[0]
+    targets = _one_a_row("targets", as_numbers("targets", targets), num_rows)
+    if weights is None:
+        return jax.device_put(Dataset(matrix, targets, None, None))
+    weights = _one_a_row("weights", _floating(as_numbers("weights", weights)), num_rows)
+    if weights.ndim != 1:
+        raise ValueError(f"weights must have shape ({num_rows},), got {weights.shape}.")
+    if not is_traced(weights):
+        if weights.min() < 0:
+            row = int(np.argmax(weights < 0))
+            raise ValueError(f"weights must not be negative, but row {row} has {weights[row]}.")
+        if not weights.any():
+            raise ValueError("All weights are zero, so there is nothing to fit.")
+    return jax.device_put(Dataset(matrix, targets, weights, weights.mean()))
+
+
+def binary_labels(labels: Any) -> np.ndarray:
+    """Map two classes, numbers or strings, to -1.0 (the smaller) and +1.0 (the larger).
+
+    >>> binary_labels([1, 2, 2, 1])
+    array([-1.,  1.,  1., -1.])
+    """
+    labels = np.asarray(labels)
+    if (missing := np.flatnonzero(labels != labels)).size:
+        raise ValueError(f"The labels contain NaN, first in row {missing[0]}.")
+    classes = np.unique(labels)
+    if len(classes) == 1 and classes[0] in (-1, 0, 1):  # a slice of data that is already coded
+        return np.where(labels == 1, 1.0, -1.0)
+    if len(classes) != 2:
+        shown = ", ".join(map(str, classes[:5])) + (", ..." if len(classes) > 5 else "")
+        raise ValueError(
+            f"Binary labels need exactly two classes, but there are {len(classes)} ({shown}). "
+            "Group them into two first, or use a regression objective."
+        )
+    return np.where(labels == classes[1], 1.0, -1.0)
+
+
+def as_numbers(name: str, values: Any) -> Any:
+    """`values` as a real array, of a dtype that JAX can hold in its current configuration."""
+    if not isinstance(values, jax.Array):
+        try:
+            values = (jnp if is_traced(values) else np).asarray(values)
+            if values.dtype.kind == "O":  # a frame with columns of several types
+                values = values.astype(float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} must be a rectangular array of numbers with none missing: {error}"
+            ) from None
+    if values.dtype.kind in "cUSMm":
+        raise ValueError(f"{name} must be real numbers, got dtype {values.dtype}.")
+    with np.errstate(over="ignore"):  # an overflow is reported as the infinity it leaves
+        return values.astype(jax.dtypes.canonicalize_dtype(values.dtype), copy=False)
+
+
+def require_finite(name: str, array: Any) -> None:
+    """Name the first row with a NaN or an infinity, unless the array is traced."""
+    if not is_traced(array) and not (finite := np.isfinite(array)).all():
+        _refuse_row(name, int(np.argmin(finite.reshape(len(finite), -1).all(axis=1))), array.dtype)
+
+
+def _refuse_row(name: str, row: int, dtype: np.dtype) -> None:
+    raise ValueError(
+        f"{name}: NaN or infinity (as {dtype}) in row {row}, counted from 0. "
+        "Drop the row or fill in the value."
+    )
+
+
+def _floating(array: Any) -> Any:
+    return array if array.dtype in (np.float32, np.float64) else array.astype(jnp.result_type(float))
+
+
+def _one_a_row(name: str, array: Any, num_rows: int) -> Any:
+    if array.shape[:1] != (num_rows,):
+        raise ValueError(
+            f"Mismatched lengths: features have {num_rows} rows, but {name} have shape "
+            f"{array.shape}."
+        )
+    require_finite(name, array)
+    return array[:, 0] if array.shape[1:] == (1,) else array
+
+
+def _require_rows_and_columns(shape: tuple[int, ...]) -> None:
+    if shape[:1] == (0,):
+        raise ValueError("The data has no rows.")
+    if len(shape) != 2 or shape[1] == 0:
+        raise ValueError(
+            f"features must have shape (rows, features) with at least one feature, got {shape}. "
+            "For a single feature, use reshape(-1, 1)."
+        )
+
+
+def _matrix(features: Any) -> Dense | Sparse:
+    if isinstance(features, jax_sparse.JAXSparse):
+        features = _from_jax_sparse(features)
+    if not scipy.sparse.issparse(features):
+        values = _floating(as_numbers("features", features))
+        _require_rows_and_columns(values.shape)
+        require_finite("features", values)
+        return Dense(values)
+    _require_rows_and_columns(features.shape)
+    if features.dtype.kind in "biu":  # before duplicates are summed, which could overflow
+        features = features.astype(float)
+    csr = scipy.sparse.csr_array(features)
+    csr.data = _floating(as_numbers("features", csr.data))
+    if not csr.has_canonical_format:
+        csr = csr.copy()
+        csr.sum_duplicates()
+    if not (finite := np.isfinite(csr.data)).all():
+        row = np.searchsorted(csr.indptr, np.argmin(finite), side="right") - 1
+        _refuse_row("features", int(row), csr.dtype)
+    if csr.nnz >= _DENSE_FROM * csr.shape[0] * csr.shape[1]:
+        return Dense(csr.toarray())
+    return from_csr(csr, choose_layout(np.diff(csr.indptr)))
+
+
+def _from_jax_sparse(matrix: Any) -> scipy.sparse.coo_array:
+    if is_traced(matrix):
+        raise TypeError(
+            "The layout of a sparse matrix depends on its entries: call lsos.dataset outside jit "
+            "and pass its result in."
+        )
+    _require_rows_and_columns(matrix.shape)
+    if isinstance(matrix, jax_sparse.BCSR):
+        matrix = matrix.to_bcoo()
+    if not isinstance(matrix, jax_sparse.BCOO):
+        raise TypeError(f"Convert the {type(matrix).__name__} matrix to BCOO or BCSR first.")
+    matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    indices, values = np.asarray(matrix.indices), np.asarray(matrix.data)
+    stored = (indices[:, 0] < matrix.shape[0]) & (indices[:, 1] < matrix.shape[1])  # else padding
+    return scipy.sparse.coo_array((values[stored], tuple(indices[stored].T)), shape=matrix.shape)

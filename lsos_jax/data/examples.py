@@ -1,0 +1,45 @@
+"""Any pytree of arrays with a common leading axis, as data."""
+
+import numbers
+from typing import Any
+
+import jax
+import scipy.sparse
+
+from lsos_jax._core.trees import PyTree, is_array
+from lsos_jax.data.dataset import Dataset, as_numbers
+
+
+def as_examples(data: PyTree) -> PyTree:
+    """Turn frames and lists of numbers into arrays, and check that all have the same rows."""
+    if isinstance(data, Dataset):
+        return data
+    data = jax.tree.map_with_path(_as_array, data, is_leaf=_is_list_of_numbers)
+    shapes = {name_of(path): leaf.shape for path, leaf in jax.tree.leaves_with_path(data)}
+    if not shapes:
+        raise ValueError("The data holds no arrays.")
+    if () in shapes.values() or len({shape[0] for shape in shapes.values()}) > 1:
+        raise ValueError(f"Mismatched lengths: the data needs one common leading axis, got {shapes}.")
+    if next(iter(shapes.values()))[0] == 0:
+        raise ValueError("The data has no rows.")
+    return data
+
+
+def count_rows(data: PyTree) -> int:
+    return (data if isinstance(data, Dataset) else jax.tree.leaves(data)[0]).shape[0]
+
+
+def name_of(path: Any) -> str:
+    return "data" + jax.tree_util.keystr(path)
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    return isinstance(node, list) and (
+        not node or isinstance(node[0], numbers.Number) or _is_list_of_numbers(node[0])
+    )
+
+
+def _as_array(path: Any, leaf: Any) -> Any:
+    if scipy.sparse.issparse(leaf):
+        raise TypeError(f"{name_of(path)} is sparse: wrap the data with lsos.dataset(X, y).")
+    return leaf if is_array(leaf) and leaf.dtype != object else as_numbers(name_of(path), leaf)

@@ -1,0 +1,98 @@
+"""What all objectives share: checking input, and the value on all rows."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lsos_jax._core.trees import PyTree, cast_floats, is_traced, jit_arrays
+from lsos_jax.data.sharding import PerRow, Sharded, on_own_rows
+from lsos_jax.objectives.problem import Problem, flatten
+
+
+class Objective(abc.ABC):
+    """A mean of losses plus the penalty `l2 / 2 * |params|^2`."""
+
+    def value(self, params: PyTree, data: PyTree = None) -> jax.Array:
+        """The objective on all rows. Under `jit`, invalid data gives NaN instead of an error."""
+        params, data = self.check_params(params), self.check_data(data)
+        value = _value(cast_floats(self, dtype_of(params)), params, data)
+        if not is_traced(value) and not jnp.isfinite(value):
+            self.raise_for_data(params, data)
+        return value
+
+    @abc.abstractmethod
+    def bind(self, params: PyTree, data: PyTree) -> Problem:
+        """Join the objective with checked data, for parameters shaped like `params`."""
+
+    @abc.abstractmethod
+    def check_data(self, data: Any) -> PyTree:
+        """`data` as a pytree of arrays."""
+
+    def check_params(self, params: Any) -> PyTree:
+        """`params` with every leaf a strongly typed float array."""
+        params = jax.tree.map_with_path(_as_array, params)
+        leaves = jax.tree.leaves(params)
+        if not sum(leaf.size for leaf in leaves):
+            raise ValueError("params holds no numbers to optimise.")
+        floats = [leaf for leaf in leaves if leaf.dtype.kind == "f" and not leaf.weak_type]
+        dtype = dtype_of(floats) if floats else jnp.result_type(float)
+        return jax.tree.map(
+            lambda a: a if a.dtype.kind == "f" and not a.weak_type else a.astype(dtype), params
+        )
+
+    def raise_for_data(self, params: PyTree, data: PyTree) -> None:
+        """Raise an error that names the first fault in concrete data, if there is one."""
+        for message, row in _first_faults(self, params, data).items():
+            if row >= 0:
+                raise ValueError(message.format(row=int(row)))
+
+
+def dtype_of(params: PyTree) -> np.dtype:
+    return np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(params)))
+
+
+def data_is_valid(problem: Problem) -> jax.Array:
+    faults = sum((row >= 0).astype(jnp.int32) for row in problem.faults().values())
+    return problem.sum_shards(jnp.asarray(faults, jnp.int32)) == 0
+
+
+def _as_array(path: Any, leaf: Any) -> jax.Array:
+    name = "params" + jax.tree_util.keystr(path)
+    try:
+        array = jnp.asarray(np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must be an array of numbers, got {type(leaf).__name__}. Split a model into "
+            "its arrays and the rest, as equinox.partition and nnx.split do."
+        ) from None
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{name} is complex. Optimise its real and imaginary parts as two arrays.")
+    if jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 4:
+        raise TypeError(f"{name} is {array.dtype}; line searches need float32 or float64.")
+    return array
+
+
+@jit_arrays
+def _value(objective: Objective, params: PyTree, data: PyTree) -> jax.Array:
+    def local(data: PyTree, objective: Objective, params: PyTree) -> jax.Array:
+        problem = objective.bind(params, data)
+        return jnp.where(data_is_valid(problem), problem.sample(flatten(params)).value, jnp.nan)
+
+    return on_own_rows(local, data, objective, params)
+
+
+@jit_arrays
+def _first_faults(objective: Objective, params: PyTree, data: PyTree) -> dict[str, jax.Array]:
+    def local(data: PyTree, objective: Objective, params: PyTree) -> dict[str, PerRow]:
+        problem = objective.bind(params, data)
+        return {m: PerRow(problem.row_numbers(row[None])) for m, row in problem.faults().items()}
+
+    faults = on_own_rows(local, data, objective, params)
+    return {message: jnp.max(rows.values) for message, rows in faults.items()}
+
+
+def unsharded(data: PyTree) -> PyTree:
+    return data.examples if isinstance(data, Sharded) else data

@@ -1,0 +1,170 @@
+"""An objective joined with its data, as the parts of a solver see it.
+
+Parts work on one flat vector x and never touch the data. These objects exist only while a
+solver is traced; they are no part of its state.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+
+from lsos_jax._core.control import ceil_div
+from lsos_jax._core.numerics import dot, first_true, take
+from lsos_jax._core.trees import PyTree, Scalar
+from lsos_jax.data.dataset import Dataset
+from lsos_jax.data.examples import count_rows
+from lsos_jax.data.sharding import AXIS, Sharded
+
+Line = Callable[[jax.Array], jax.Array]
+LinearMap = Callable[[jax.Array], jax.Array]
+
+
+def flatten(params: PyTree) -> jax.Array:
+    return ravel_pytree(params)[0]
+
+
+class Problem(abc.ABC):
+    """The function phi(x) = mean_i phi_i(x), where phi_i includes weight and penalty.
+
+    Attributes:
+        num_rows: N. With sharded data, the rows on this device.
+        size: the length of x.
+        dtype: the dtype of x and of all arithmetic.
+        unflatten: turns x into the user's pytree of parameters.
+    """
+
+    endless = False
+    """Whether examples exist beyond the `num_rows` on which progress is measured."""
+
+    def __init__(self, params: PyTree, data: PyTree, l2: Scalar, convex: bool) -> None:
+        x, self.unflatten = ravel_pytree(params)
+        self.size, self.dtype, self.convex = x.size, x.dtype, convex
+        self.ridge = jnp.asarray(l2, x.dtype)
+        self.shard = data if isinstance(data, Sharded) else None
+        self.num_shards = self.shard.mesh.size if self.shard else 1
+        self.examples = self.shard.examples if self.shard else data
+        self._weights: jax.Array | None = None
+        self._mean_weight: Any = 1.0
+        if self.shard:
+            self._weights = self.shard.weights
+        elif isinstance(data, Dataset):
+            self._weights, self._mean_weight = data.weights, data.mean_weight
+
+    @property
+    def num_rows(self) -> int:
+        return count_rows(self.examples)
+
+    @abc.abstractmethod
+    def sample(self, x: jax.Array, rows: jax.Array | None = None) -> "Sample":
+        """The mean of phi_i over `rows` (padded with -1; default: all rows), at x."""
+
+    def faults(self) -> dict[str, jax.Array]:
+        """For each message, the first row that it applies to, or -1."""
+        if self._weights is None:
+            return {}
+        usable = (self._weights >= 0) & (self._mean_weight > 0)
+        return {"Weights must not be negative or all zero; see row {row}.": first_true(~usable)}
+
+    def weights(self, rows: jax.Array | None) -> jax.Array:
+        """The weights of `rows`, scaled so that all rows average one. Padding gets zero."""
+        if self._weights is None:
+            weights = jnp.ones(self.num_rows if rows is None else len(rows), self.dtype)
+        else:
+            weights = self._weights if rows is None else take(self._weights, jnp.maximum(rows, 0))
+            weights = (weights / self._mean_weight).astype(self.dtype)
+        return weights if rows is None else jnp.where(rows >= 0, weights, 0)
+
+    def sum_shards(self, value: jax.Array) -> jax.Array:
+        """The sum over devices: the only communication that a solver needs."""
+        return lax.psum(value, AXIS) if self.shard else value
+
+    @property
+    def shard_index(self) -> jax.Array | int:
+        return lax.axis_index(AXIS) if self.shard else 0
+
+    def share(self, size: int) -> int:
+        """This device's share of a sample of `size` rows."""
+        return size if self.endless else min(ceil_div(size, self.num_shards), self.num_rows)
+
+    def row_numbers(self, rows: jax.Array) -> jax.Array:
+        """The indices, in the user's data, of rows of this device."""
+        if not self.shard:
+            return rows
+        return jnp.where(rows >= 0, take(self.shard.row_numbers, jnp.maximum(rows, 0)), -1)
+
+
+class Sample(abc.ABC):
+    """The mean f of phi_i over some rows, at one point.
+
+    Attributes:
+        x: the point.
+        rows: the row indices, padded with -1, or None for all rows.
+    """
+
+    def __init__(self, problem: Problem, x: jax.Array, rows: jax.Array | None) -> None:
+        self.problem, self.x = problem, x
+        self.rows: Any = rows
+        own = problem.num_rows if rows is None else jnp.maximum(jnp.sum(rows >= 0), 1)
+        self.count = jnp.asarray(own * problem.num_shards, problem.dtype)
+
+    @abc.abstractmethod
+    def at(self, x: jax.Array) -> Self:
+        """The same rows at another point."""
+
+    @property
+    def value(self) -> jax.Array:
+        """f(x)."""
+        return self._mean(self._loss_sum()) + dot(self.problem.ridge * self.x, self.x) / 2
+
+    @property
+    def grad(self) -> jax.Array:
+        """The gradient of f at x."""
+        return self._mean(self._grad_sum()) + self.problem.ridge * self.x
+
+    def grad_since(self, other: Self) -> jax.Array:
+        """`self.grad - other.grad` for the same rows, in one pass where the model allows."""
+        return self.grad - other.grad
+
+    def along(self, direction: jax.Array) -> Line:
+        """The function t -> f(x + t direction)."""
+        return lambda t: self.at(self.x + t * direction).value
+
+    def hessian(self) -> LinearMap:
+        """The function v -> B v, with B the Hessian of f at x."""
+        product = self._hessian_sum()
+        return lambda v: self._mean(product(v)) + self.problem.ridge * v
+
+    @abc.abstractmethod
+    def row_grads(self) -> jax.Array:
+        """Each row's gradient, without the penalty, in the model's most compact form."""
+
+    @abc.abstractmethod
+    def sum_row_grads(self, row_grads: jax.Array) -> jax.Array:
+        """The sum of gradients that are given in that form, as a vector like x."""
+
+    def _mean(self, own_sum: jax.Array) -> jax.Array:
+        return self.problem.sum_shards(own_sum) / self.count
+
+    @abc.abstractmethod
+    def _loss_sum(self) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def _grad_sum(self) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def _hessian_sum(self) -> LinearMap: ...
+
+
+def scalar_loss(value: Any, dtype: Any) -> jax.Array:
+    """Check what a user's loss returned for one example."""
+    if isinstance(value, tuple | list | dict) or value is None or jnp.shape(value) != ():
+        got = getattr(value, "shape", type(value).__name__)
+        raise ValueError(f"The loss must return one scalar for one example, but it returned {got}.")
+    if jnp.iscomplexobj(value):
+        raise TypeError("The loss must be real, but it returned a complex number.")
+    return jnp.asarray(value, dtype)

@@ -1,0 +1,62 @@
+"""Expectations over an endless supply of examples."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from lsos_jax._core import options
+from lsos_jax._core.trees import PyTree, Scalar, pytree, static
+from lsos_jax.objectives.base import Objective
+from lsos_jax.objectives.general import FiniteSum, GeneralProblem, Loss
+from lsos_jax.objectives.problem import Problem
+
+
+def streaming(
+    loss: Loss,
+    sample: Callable[[jax.Array], PyTree],
+    l2: Scalar = 0.0,
+    *,
+    convex: bool = False,
+    epoch_size: int = 10_000,
+) -> Objective:
+    """The expectation of `loss(params, sample(key))`, plus `l2 / 2 * |params|^2`.
+
+    There is no data: pass None in its place. Example i is `sample(fold_in(key(0), i))`, and
+    solvers draw i at random below 2**31. An epoch is `epoch_size` examples, and `value` and
+    `solve` measure progress on a fixed sample of that size, the examples 0 to `epoch_size - 1`.
+    """
+    if not (callable(loss) and callable(sample)):
+        raise TypeError("streaming needs the functions loss(params, example) and sample(key).")
+    l2 = options.real("l2", l2, at_least=0)
+    return Streaming(l2, loss, convex, sample, options.integer("epoch_size", epoch_size))
+
+
+@pytree
+class Streaming(FiniteSum):
+    draw: Callable[[jax.Array], PyTree] = static()
+    epoch_size: int = static()
+
+    def check_data(self, data: Any) -> None:
+        if jax.tree.leaves(data):
+            raise TypeError("A streaming objective draws its own examples: pass None as the data.")
+
+    def bind(self, params: PyTree, data: PyTree) -> Problem:
+        return _StreamingProblem(self, params)
+
+
+class _StreamingProblem(GeneralProblem):
+    endless = True
+
+    def __init__(self, objective: Streaming, params: PyTree) -> None:
+        super().__init__(objective, params, None)
+        self._objective = objective
+
+    @property
+    def num_rows(self) -> int:
+        return self._objective.epoch_size
+
+    def fetch(self, rows: jax.Array) -> PyTree:
+        return jax.vmap(lambda i: self._objective.draw(jax.random.fold_in(jax.random.key(0), i)))(
+            rows
+        )

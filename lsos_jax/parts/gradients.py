@@ -1,0 +1,138 @@
+"""Gradient estimators: mini-batch, SAGA and SVRG."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core import options
+from lsos_jax._core.control import when
+from lsos_jax._core.numerics import scale_rows
+from lsos_jax._core.trees import pytree, static
+from lsos_jax.data.sharding import PerRow
+from lsos_jax.objectives.problem import Problem, Sample
+from lsos_jax.parts.protocols import Context, GradientEstimator
+
+MAX_TABLE_BYTES = 2**31
+
+
+def minibatch() -> GradientEstimator:
+    """The gradient of the batch function."""
+    return Minibatch()
+
+
+def saga(
+    *, refresh_after_step: bool = True, max_table_bytes: int = MAX_TABLE_BYTES
+) -> GradientEstimator:
+    """g = mean over the batch of (grad_i(x) - J_i) + mean over all rows of J_i + l2 x.
+
+    The table J of the loss's gradients is filled at x_0. It takes one number a row for a linear
+    model, and otherwise N times the memory of the parameters.
+
+    Args:
+        refresh_after_step: store the batch's gradients at x_(k+1), as the paper does. If false,
+            store those at x_k, which saves evaluating them.
+        max_table_bytes: refuse a larger table (on one device, for one seed). Default: 2 GiB.
+    """
+    return Saga(bool(refresh_after_step), options.integer("max_table_bytes", max_table_bytes))
+
+
+def svrg() -> GradientEstimator:
+    """g = grad_S(x) - grad_S(anchor) + grad(anchor), anchored at the start of each epoch."""
+    return Svrg()
+
+
+@pytree
+class Minibatch(GradientEstimator):
+    def estimate(self, state: None, context: Context) -> tuple[jax.Array, None]:
+        return context.sample.grad, state
+
+
+class Table(NamedTuple):
+    """SAGA's stored gradients, and their sum as a vector like x."""
+
+    entries: PerRow
+    total: jax.Array
+
+    def change(self, rows: jax.Array, row_grads: jax.Array) -> jax.Array:
+        """The new gradients of `rows` minus the stored ones, and zero for padding."""
+        stored = self.entries.values.at[jnp.maximum(rows, 0)].get(mode="fill")
+        return scale_rows((rows >= 0).astype(row_grads.dtype), row_grads - stored)
+
+    def estimate(self, summed_change: jax.Array, count: jax.Array, num_rows: int) -> jax.Array:
+        return summed_change / count + self.total / num_rows
+
+    def refresh(
+        self, rows: jax.Array, row_grads: jax.Array, add_up: Callable[[jax.Array], jax.Array]
+    ) -> "Table":
+        total = self.total + add_up(self.change(rows, row_grads))
+        # XLA copies the whole table unless the write provably follows every read, so the
+        # indices are made to depend on the last use of what was read.
+        rows = jnp.where((rows >= 0) & ~jnp.isnan(total[0]), rows, len(self.entries.values))
+        return Table(PerRow(self.entries.values.at[rows].set(row_grads, mode="drop")), total)
+
+
+def require_table_fits(num_bytes: int, limit: int) -> None:
+    if num_bytes > limit:
+        raise ValueError(
+            f"The SAGA table would take {num_bytes / 2**30:.3g} GiB ({num_bytes} bytes), above "
+            f"max_table_bytes={limit}. SVRG needs no table: pass gradient=lsos.parts.svrg() to a "
+            "solver, or use lsos_auto. Or raise the limit, with lsos.parts.saga(max_table_bytes=)."
+        )
+
+
+@pytree
+class Saga(GradientEstimator):
+    refresh_after_step: bool = static()
+    max_table_bytes: int = static()
+    passes_at_start = 1
+
+    def init(self, problem: Problem, x: jax.Array) -> Table:
+        if problem.endless:
+            raise ValueError("SAGA stores every row, so it cannot serve a streaming objective.")
+        everything = problem.sample(x)
+        entries = everything.row_grads()  # only traced: nothing is allocated yet
+        require_table_fits(math.prod(entries.shape) * x.dtype.itemsize, self.max_table_bytes)
+        return Table(PerRow(entries), everything.sum_row_grads(entries))
+
+    def estimate(self, state: Table, context: Context) -> tuple[jax.Array, Table]:
+        problem, sample = context.problem, context.sample
+        change = sample.sum_row_grads(state.change(sample.rows, sample.row_grads()))
+        loss_grad = state.estimate(change, sample.count, problem.num_rows * problem.num_shards)
+        return loss_grad + problem.ridge * context.x, state
+
+    def update(self, state: Table, context: Context, x_next: jax.Array) -> Table:
+        sample = context.sample.at(x_next) if self.refresh_after_step else context.sample
+        return state.refresh(sample.rows, sample.row_grads(), sample.sum_row_grads)
+
+
+class Anchor(NamedTuple):
+    """A point and the full gradient there."""
+
+    x: jax.Array
+    grad: jax.Array
+
+    def estimate(self, sample: Sample) -> jax.Array:
+        """The SVRG estimate at the sample's point."""
+        return sample.grad_since(sample.at(self.x)) + self.grad
+
+
+@pytree
+class Svrg(GradientEstimator):
+    passes_per_epoch = 1
+
+    def init(self, problem: Problem, x: jax.Array) -> Anchor:
+        return Anchor(x, jnp.zeros_like(x))
+
+    def estimate(self, state: Anchor, context: Context) -> tuple[jax.Array, Anchor]:
+        problem, x = context.problem, context.x
+
+        def anchor_here(_: Anchor) -> Anchor:
+            if problem.endless:
+                return Anchor(x, problem.sample(x, context.draw(problem.num_rows, "anchor")).grad)
+            return Anchor(x, problem.sample(x).grad)
+
+        state = when(context.new_epoch, anchor_here, state)
+        return state.estimate(context.sample), state

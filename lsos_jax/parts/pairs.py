@@ -1,0 +1,80 @@
+"""The L-BFGS inverse Hessian: a ring buffer of pairs, and the two-loop recursion.
+
+With R the upper triangle of S Y', oldest pair first, each of the two loops is a triangular
+solve with R. Its inverse is kept beside the buffer, in the buffer's order, so that the whole
+recursion is six small matrix products.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core.numerics import dot, epsilon, norm, positive_or_one
+from lsos_jax._core.trees import Scalar, select
+
+
+class Pairs(NamedTuple):
+    """Empty slots are zero. Each pair is scaled to |s| = 1, which leaves H unchanged."""
+
+    s: jax.Array
+    y: jax.Array
+    curvatures: jax.Array
+    """s_j'y_j"""
+    r_inverse: jax.Array
+    scale: jax.Array
+    """h0: the recursion starts from h0 I."""
+    num_stored: jax.Array
+    """Pairs stored so far, including those overwritten."""
+
+    @classmethod
+    def empty(cls, memory: int, x: jax.Array) -> "Pairs":
+        vectors, square = jnp.zeros((memory, x.size), x.dtype), jnp.zeros((memory, memory), x.dtype)
+        return cls(vectors, vectors, square[0], square, jnp.ones((), x.dtype), jnp.int32(0))
+
+    def apply(self, v: jax.Array) -> jax.Array:
+        """H v."""
+        first = dot(self.r_inverse, dot(self.s, v))
+        middle = self.scale * (v - dot(first, self.y))
+        second = dot(self.curvatures * first - dot(self.y, middle), self.r_inverse)
+        return middle + dot(second, self.s)
+
+    def store(self, s: jax.Array, y: jax.Array, scale: jax.Array | None = None) -> "Pairs":
+        """Replace the oldest pair, unless this one lacks safely positive, finite curvature.
+
+        `s` has length one or zero. `scale` defaults to s'y / y'y.
+        """
+        memory = len(self.s)
+        slot = self.num_stored % memory
+        curvature, length = dot(s, y), norm(y)
+        scale = curvature / length / length if scale is None else scale
+        kept = jnp.arange(memory) != slot
+        r_inverse = jnp.where(kept[:, None] & kept[None, :], self.r_inverse, 0)
+        column = jnp.where(kept, -dot(r_inverse, dot(self.s, y)), 1) / curvature
+        usable = (curvature > epsilon(s) * length) & jnp.isfinite(column).all()
+        usable &= jnp.isfinite(scale) & (scale > 0)
+        small = (
+            jnp.where(kept, self.curvatures, curvature),
+            jnp.where(kept[None, :], r_inverse, column[:, None]),
+            scale,
+            self.num_stored + 1,
+        )
+        target = jnp.where(usable, slot, memory)
+        return Pairs(
+            self.s.at[target].set(s, mode="drop"),
+            self.y.at[target].set(y, mode="drop"),
+            *select(usable, small, self[2:]),
+        )
+
+
+def unit(s: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`s` scaled to length one, and the divisor. Zero stays zero."""
+    length = positive_or_one(norm(s))
+    return s / length, length
+
+
+def damp(s: jax.Array, y: jax.Array, gamma: Scalar) -> jax.Array:
+    """Move y towards gamma s until s'y is at least a quarter of gamma s's."""
+    model, curvature = gamma * dot(s, s), dot(s, y)
+    weight = jnp.where(curvature < 0.25 * model, 0.75 * model / (model - curvature), 1)
+    return weight * y + (1 - weight) * gamma * s

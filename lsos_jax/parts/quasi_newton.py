@@ -1,0 +1,114 @@
+"""The direction of LSOS-BFGS: pairs from averaged iterates and sampled Hessians."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core import options
+from lsos_jax._core.control import when
+from lsos_jax._core.trees import Scalar, pytree, static
+from lsos_jax.objectives.problem import LinearMap, Problem
+from lsos_jax.parts.pairs import Pairs, damp, unit
+from lsos_jax.parts.protocols import Context, Direction, no_rows
+
+
+def lbfgs(
+    *,
+    memory: int = 10,
+    pair_interval: int = 5,
+    hessian_batch_size: int | None = None,
+    damping: bool | None = None,
+    damping_floor: Scalar = 1e-2,
+) -> Direction:
+    """d = -H g, with H built from pairs s = w_j - w_(j-1), y = Hessian_T(w_j) s.
+
+    Args:
+        memory: m, the number of pairs kept.
+        pair_interval: l, the number of iterates in each average w_j.
+        hessian_batch_size: the rows in T. Default: three times the batch, and at most N.
+        damping: whether to damp y. Default: unless the objective is known to be convex.
+        damping_floor: delta, the least curvature gamma that damping assumes.
+    """
+    return Lbfgs(
+        options.real("damping_floor", damping_floor, above=0),
+        options.integer("memory", memory),
+        options.integer("pair_interval", pair_interval),
+        options.optional_integer("hessian_batch_size", hessian_batch_size),
+        options.optional_flag("damping", damping),
+    )
+
+
+def hessian_size(size: int | None, context: Context) -> int:
+    """The size of a Hessian sample, by default three batches."""
+    return size or 3 * len(context.sample.rows) * context.problem.num_shards
+
+
+class Curvature(NamedTuple):
+    pairs: Pairs
+    total: jax.Array
+    """The sum of the iterates since the last average."""
+    average: jax.Array
+
+    @classmethod
+    def empty(cls, memory: int, x: jax.Array) -> "Curvature":
+        return cls(Pairs.empty(memory, x), jnp.zeros_like(x), jnp.zeros_like(x))
+
+    def observe(
+        self,
+        k: jax.Array,
+        x: jax.Array,
+        interval: int | jax.Array,
+        floor: Scalar | None,
+        hessian_at: Callable[[jax.Array], tuple[jax.Array, LinearMap]],
+        rows: jax.Array,
+    ) -> tuple[jax.Array, "Curvature"]:
+        """Take in x_k, and form a pair if one is due, damped unless `floor` is None.
+
+        `hessian_at` also returns the rows that it drew, which then replace `rows`.
+        """
+        total = jnp.where(k > 0, self.total + x, self.total)
+        closes = k % interval == 0
+        average = jnp.where(closes, total / jnp.asarray(interval, x.dtype), self.average)
+
+        def add_pair(carry: tuple[jax.Array, Pairs]) -> tuple[jax.Array, Pairs]:
+            pairs = carry[1]
+            s, _ = unit(average - self.average)
+            rows, hessian = hessian_at(average)
+            y = hessian(s)
+            if floor is not None:
+                previous = jnp.where(pairs.num_stored > 0, 1 / pairs.scale, 0)
+                y = damp(s, y, jnp.maximum(previous, floor))
+            return rows, pairs.store(s, y)
+
+        rows, pairs = when(closes & (k >= 2 * interval), add_pair, (rows, self.pairs))
+        return rows, Curvature(pairs, jnp.where(closes, 0, total), average)
+
+
+@pytree
+class Lbfgs(Direction):
+    damping_floor: Scalar
+    memory: int = static()
+    pair_interval: int = static()
+    hessian_batch_size: int | None = static()
+    damping: bool | None = static()
+
+    def init(self, problem: Problem, x: jax.Array) -> Curvature:
+        return Curvature.empty(self.memory, x)
+
+    def direction(self, state: Curvature, context: Context) -> tuple[jax.Array, Curvature]:
+        return -state.pairs.apply(context.grad), state
+
+    def update(
+        self, state: Curvature, context: Context, x_next: jax.Array
+    ) -> tuple[jax.Array, Curvature]:
+        problem, size = context.problem, hessian_size(self.hessian_batch_size, context)
+        damping = not problem.convex if self.damping is None else self.damping
+
+        def hessian_at(w: jax.Array) -> tuple[jax.Array, LinearMap]:
+            rows = context.draw(size, "hessian")
+            return rows, problem.sample(w, rows).hessian()
+
+        floor, unused = self.damping_floor if damping else None, no_rows(problem.share(size))
+        return state.observe(context.k + 1, x_next, self.pair_interval, floor, hessian_at, unused)

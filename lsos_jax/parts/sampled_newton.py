@@ -1,0 +1,134 @@
+"""Inexact Newton directions from a sampled Hessian."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from lsos_jax._core import options
+from lsos_jax._core.numerics import dot, epsilon
+from lsos_jax._core.options import Schedule
+from lsos_jax._core.trees import Scalar, pytree, static
+from lsos_jax.objectives.problem import LinearMap, Problem
+from lsos_jax.parts.conjugate_gradients import Solution, conjugate_gradients
+from lsos_jax.parts.pairs import unit
+from lsos_jax.parts.protocols import Context, Direction, rows_of
+from lsos_jax.parts.quasi_newton import hessian_size
+from lsos_jax.parts.random import draw_signs, mix
+
+_MAX_RESTARTS = 30
+_MEMORY = 0.9
+"""The weight of the past in the running estimate of the Hessian's trace."""
+
+
+def newton(
+    *,
+    forcing: Scalar | Schedule | None = None,
+    hessian_batch_size: int | None = None,
+    shift: Scalar | None = None,
+    max_cg_steps: int | None = None,
+) -> Direction:
+    """A direction with |B d + g| <= delta_k |g|, by conjugate gradients.
+
+    B_0 = I, and B_k = Hessian_T(x_k) + shift I, with T drawn at the end of the step before. If
+    the iteration meets curvature that is not safely positive, the shift is raised past it for
+    this step and the iteration starts again.
+
+    Args:
+        forcing: delta_k, a number or a schedule. Default: 0.1 / (1 + k / 10000).
+        hessian_batch_size: the rows in T. Default: three times the batch, and at most N.
+        shift: default: the Hessian's trace times (1 / |T| - 1 / N), estimated along the way. It
+            stands in for the curvature of the rows that T missed.
+        max_cg_steps: the most products in one solve. Default: twice the parameters, plus 10.
+    """
+    return Newton(
+        options.sequence("forcing", _forcing if forcing is None else forcing, at_least=0, below=1),
+        None if shift is None else options.real("shift", shift, at_least=0),
+        options.optional_integer("hessian_batch_size", hessian_batch_size),
+        options.optional_integer("max_cg_steps", max_cg_steps),
+    )
+
+
+def _forcing(k: jax.Array) -> jax.Array:
+    return 0.1 / (1 + k / 10_000)
+
+
+class NewtonState(NamedTuple):
+    seed: jax.Array
+    """It selects the rows of the next Hessian."""
+    trace: jax.Array
+    shift: jax.Array
+    """The shift in the B that gave the last direction."""
+
+
+@pytree
+class Newton(Direction):
+    forcing: Scalar | Schedule
+    shift: Scalar | None
+    hessian_batch_size: int | None = static()
+    max_cg_steps: int | None = static()
+
+    def init(self, problem: Problem, x: jax.Array) -> NewtonState:
+        return NewtonState(jnp.uint32(0), jnp.zeros((), x.dtype), jnp.zeros((), x.dtype))
+
+    def direction(self, state: NewtonState, context: Context) -> tuple[jax.Array, NewtonState]:
+        problem, x, k = context.problem, context.x, context.k
+        sample = problem.sample(x, self._rows(state, context))
+        hessian = sample.hessian()
+        probe = draw_signs(mix(state.seed, -1), x)
+        trace = jnp.abs(dot(probe, hessian(probe) - problem.ridge * probe))
+        trace = jnp.where(k > 1, _MEMORY * state.trace + (1 - _MEMORY) * trace, trace)
+        trace = jnp.where(jnp.isfinite(trace), trace, state.trace)
+        missed = 0 if problem.endless else 1 / (problem.num_rows * problem.num_shards)
+        shift = trace * jnp.maximum(1 / sample.count - missed, 0)
+        grad, length = unit(context.grad)
+        solution, shift = self._solve(
+            hessian,
+            jnp.where(k > 0, grad, 0),
+            options.at_step(self.forcing, k, x.dtype),
+            shift if self.shift is None else jnp.asarray(self.shift, x.dtype),
+            epsilon(x) * trace,
+        )
+        direction = jnp.where((k == 0) | solution.flat, -context.grad, length * solution.direction)
+        return direction, NewtonState(state.seed, trace, shift)
+
+    def update(
+        self, state: NewtonState, context: Context, x_next: jax.Array
+    ) -> tuple[jax.Array, NewtonState]:
+        state = state._replace(seed=context.seed("hessian", shared=True))
+        return self._rows(state, context), state
+
+    def _rows(self, state: NewtonState, context: Context) -> jax.Array:
+        problem, size = context.problem, hessian_size(self.hessian_batch_size, context)
+        return rows_of(problem, mix(state.seed, problem.shard_index), size)
+
+    def _solve(
+        self,
+        hessian: LinearMap,
+        grad: jax.Array,
+        forcing: jax.Array,
+        shift: jax.Array,
+        least: jax.Array,
+    ) -> tuple[Solution, jax.Array]:
+        """Solve with the given shift, and with larger ones until the curvature is safe."""
+        Carry = tuple[Solution, jax.Array, jax.Array]
+        limit = self.max_cg_steps or 2 * grad.size + 10
+
+        def attempt(carry: Carry) -> Carry:
+            last, shift, count = carry
+            raised = 2 * (shift + jnp.abs(last.curvature - shift)) + 2 * least
+            shift = jnp.where(count == 0, shift, jnp.where(raised > 0, raised, 1))
+            safe = jnp.maximum(shift / 2, least)
+            solution = conjugate_gradients(
+                lambda v: hessian(v) + shift * v, grad, forcing, limit, safe
+            )
+            return solution, shift, count + 1
+
+        start = Solution(grad, jnp.int32(0), jnp.asarray(True), shift)
+        solution, shift, _ = lax.while_loop(
+            lambda c: c[0].flat & ~jnp.isnan(c[0].curvature) & (c[2] <= _MAX_RESTARTS),
+            attempt,
+            (start, shift, jnp.int32(0)),
+        )
+        return solution, shift

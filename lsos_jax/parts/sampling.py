@@ -1,0 +1,53 @@
+"""Batches: a fresh random partition of the rows in each epoch."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core import options
+from lsos_jax._core.control import ceil_div
+from lsos_jax._core.trees import pytree, static
+from lsos_jax.objectives.problem import Problem
+from lsos_jax.parts.protocols import Context, Sampler
+from lsos_jax.parts.random import shuffle
+
+
+def partition(batch_size: int | None = None) -> Sampler:
+    """Every row exactly once an epoch, in ceil(N / batch_size) batches; the last may be short.
+
+    The default size is ceil(sqrt N), and a size above N means N. A streaming objective gets
+    fresh examples in every batch.
+    """
+    return Partition(options.optional_integer("batch_size", batch_size))
+
+
+@pytree
+class Partition(Sampler):
+    batch_size: int | None = static()
+
+    def steps_per_epoch(self, problem: Problem) -> int:
+        return ceil_div(problem.num_rows, self._own_size(problem))
+
+    def init(self, problem: Problem, x: jax.Array) -> jax.Array:
+        """The state is the seed of the epoch's permutation."""
+        return jnp.uint32(0)
+
+    def draw(self, state: jax.Array, context: Context) -> tuple[jax.Array, jax.Array]:
+        problem, size = context.problem, self._own_size(context.problem)
+        if problem.endless:
+            return context.draw(size, "batch"), state
+        seed = jnp.where(context.new_epoch, context.seed("batch", shared=True), state)
+        first = context.k % self.steps_per_epoch(problem) * size
+        return rows_at(problem, seed, first + jnp.arange(size, dtype=jnp.int32)), seed
+
+    def _own_size(self, problem: Problem) -> int:
+        total = problem.num_rows * problem.num_shards
+        return problem.share(self.batch_size or math.isqrt(total - 1) + 1)
+
+
+def rows_at(problem: Problem, seed: jax.Array, positions: jax.Array) -> jax.Array:
+    """The rows at `positions` of this device's permutation, and -1 past its end."""
+    own_seed = seed + jnp.asarray(problem.shard_index).astype(jnp.uint32) * 0x10001
+    rows = shuffle(own_seed, positions, problem.num_rows)
+    return jnp.where(positions < problem.num_rows, rows, -1)

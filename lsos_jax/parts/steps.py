@@ -1,0 +1,203 @@
+"""Step rules: the paper's line search with its check and fallback, and predefined steps."""
+
+from collections.abc import Callable
+from typing import TypedDict
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from lsos_jax._core import options
+from lsos_jax._core.numerics import dot, norm, positive_or_one
+from lsos_jax._core.options import Schedule
+from lsos_jax._core.trees import Scalar, pytree, static
+from lsos_jax.objectives.problem import Line, Problem
+from lsos_jax.parts.protocols import Context, Move, StepRule
+
+Check = Callable[[jax.Array], tuple[jax.Array, jax.Array, jax.Array]]
+"""t -> the second sample's value and gradient at x, and its value at x + t d."""
+
+
+class SearchOptions(TypedDict, total=False):
+    """The options of `line_search` that the solvers pass on to it."""
+
+    sufficient_decrease: Scalar
+    shrink: Scalar
+    max_backtracks: int
+    slack: Scalar | Schedule | None
+    slack_decay: Scalar
+    check_batch_size: int
+    check_decrease: Scalar
+    check_slack: Scalar
+    max_rejections: int
+    fallback_step: Scalar | Schedule | None
+    fallback_horizon: Scalar
+
+
+def line_search(
+    initial_step: Scalar = 1.0,
+    *,
+    sufficient_decrease: Scalar = 1e-4,
+    shrink: Scalar = 0.5,
+    max_backtracks: int = 50,
+    slack: Scalar | Schedule | None = None,
+    slack_decay: Scalar = 0.999,
+    check_batch_size: int = 1,
+    check_decrease: Scalar = 1e-6,
+    check_slack: Scalar = 100.0,
+    max_rejections: int = 100_000,
+    fallback_step: Scalar | Schedule | None = None,
+    fallback_horizon: Scalar = 1e6,
+) -> "LineSearch":
+    """Nonmonotone backtracking on the batch, checked on a second sample D.
+
+    The step is the first t = initial_step beta^j with f(x + t d) <= f(x) + eta t g'd + zeta_k.
+    It is accepted if f_D(x + t d) <= f_D(x) - c_min |grad f_D(x)|^2 + C_max zeta_k. After more
+    than K_max rejections, every step has the predefined length alpha_k.
+
+    Args:
+        initial_step: the first length tried.
+        sufficient_decrease: eta.
+        shrink: beta.
+        max_backtracks: the largest j. If that fails too, the step counts as rejected.
+        slack: zeta_k, a number or a schedule. Default: `slack_decay ** k`.
+        slack_decay: the paper's theta.
+        check_batch_size: the rows in D.
+        check_decrease: c_min.
+        check_slack: C_max.
+        max_rejections: K_max.
+        fallback_step: alpha_k, a number or a schedule. Default: T / ((T + k) |d_0|).
+        fallback_horizon: T.
+    """
+    return LineSearch(
+        options.real("initial_step", initial_step, above=0),
+        options.real("sufficient_decrease", sufficient_decrease, above=0, below=1),
+        options.real("shrink", shrink, above=0, below=1),
+        options.count("max_backtracks", max_backtracks, at_least=0),
+        None if slack is None else options.sequence("slack", slack, at_least=0),
+        options.real("slack_decay", slack_decay, at_least=0, below=1),
+        options.real("check_decrease", check_decrease, at_least=0),
+        options.real("check_slack", check_slack, at_least=0),
+        options.count("max_rejections", max_rejections, at_least=0),
+        None if fallback_step is None else options.sequence("fallback_step", fallback_step, above=0),
+        options.real("fallback_horizon", fallback_horizon, above=0),
+        options.integer("check_batch_size", check_batch_size),
+    )
+
+
+def predefined_steps(step_size: Scalar | Schedule) -> StepRule:
+    """A constant step, or a schedule of steps, with no search and no check."""
+    return PredefinedSteps(options.sequence("step_size", step_size, above=0))
+
+
+def backtrack(
+    line: Line,
+    bound: Line,
+    first: Scalar,
+    shrink: Scalar,
+    max_backtracks: jax.Array | int,
+    wanted: jax.Array,
+) -> Move:
+    """The first t = first shrink^j with a finite line(t) <= bound(t); or no step at all."""
+    Carry = tuple[jax.Array, jax.Array, jax.Array]
+
+    def attempt(carry: Carry) -> Carry:
+        t, _, j = carry
+        t = jnp.where(j < 0, t, t * shrink)
+        value = line(t)
+        return t, jnp.isfinite(value) & (value <= bound(t)), j + 1
+
+    t, found, j = lax.while_loop(
+        lambda carry: wanted & ~carry[1] & (carry[2] < max_backtracks),
+        attempt,
+        (jnp.asarray(first), jnp.asarray(False), jnp.int32(-1)),
+    )
+    return Move(jnp.where(found, t, 0), found, jnp.maximum(j, 0))
+
+
+@pytree
+class LineSearch(StepRule):
+    initial_step: Scalar
+    sufficient_decrease: Scalar
+    shrink: Scalar
+    max_backtracks: jax.Array
+    slack: Scalar | Schedule | None
+    slack_decay: Scalar
+    check_decrease: Scalar
+    check_slack: Scalar
+    max_rejections: jax.Array
+    fallback_step: Scalar | Schedule | None
+    fallback_horizon: Scalar
+    check_batch_size: int = static()
+
+    def init(self, problem: Problem, x: jax.Array) -> jax.Array:
+        """The state is |d_0|."""
+        return jnp.zeros((), x.dtype)
+
+    def step(
+        self, state: jax.Array, context: Context, direction: jax.Array
+    ) -> tuple[Move, jax.Array]:
+        x, batch = context.x, context.sample
+        rows = context.draw(self.check_batch_size, "check")
+        other = context.problem.sample(x, rows)
+        move, state = self.search(
+            state,
+            (context.k, context.num_rejected, context.sa_phase),
+            direction,
+            context.grad,
+            batch.value,
+            batch.along(direction),
+            lambda t: (other.value, other.grad, other.at(x + t * direction).value),
+        )
+        return move._replace(check_batch=jnp.where(context.sa_phase, -1, rows)), state
+
+    def search(
+        self,
+        first_length: jax.Array,
+        counters: tuple[jax.Array, jax.Array, jax.Array],
+        direction: jax.Array,
+        grad: jax.Array,
+        value: jax.Array,
+        line: Line,
+        check: Check | None,
+    ) -> tuple[Move, jax.Array]:
+        """The move and |d_0|, given the counters k, K_f and ind."""
+        k, num_rejected, sa_phase = counters
+        dtype, slope = direction.dtype, dot(grad, direction)
+        if self.slack is None:
+            slack = self.slack_decay ** k.astype(dtype)
+        else:
+            slack = options.at_step(self.slack, k, dtype)
+        move = backtrack(
+            line,
+            lambda t: value + self.sufficient_decrease * t * slope + slack,
+            self.initial_step,
+            self.shrink,
+            self.max_backtracks,
+            ~sa_phase & jnp.isfinite(value + slope),
+        )
+        accepted = jnp.asarray(move.accepted)
+        if check is not None:
+            before, check_grad, after = check(move.step_size)
+            decrease = self.check_decrease * dot(check_grad, check_grad)
+            accepted &= jnp.isfinite(after) & (after <= before - decrease + self.check_slack * slack)
+
+        first_length = lax.cond(k == 0, lambda: norm(direction), lambda: first_length)
+        if self.fallback_step is None:
+            horizon = self.fallback_horizon
+            fallback = horizon / (horizon + k.astype(dtype)) / positive_or_one(first_length)
+        else:
+            fallback = options.at_step(self.fallback_step, k, dtype)
+        return move._replace(
+            step_size=jnp.where(sa_phase, fallback, move.step_size),
+            accepted=sa_phase | accepted,
+            sa_phase=sa_phase | (~accepted & (num_rejected >= self.max_rejections)),
+        ), first_length
+
+
+@pytree
+class PredefinedSteps(StepRule):
+    step_size: Scalar | Schedule
+
+    def step(self, state: None, context: Context, direction: jax.Array) -> tuple[Move, None]:
+        return Move(options.at_step(self.step_size, context.k, direction.dtype)), state

@@ -1,0 +1,1 @@
+"""Solvers, assembled from the parts, and the loop that runs them."""

@@ -1,0 +1,157 @@
+"""The `init`/`step` pair: checks, compilation and sharding around a method's mathematics."""
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from lsos_jax._core.control import ceil_div
+from lsos_jax._core.trees import PyTree, cast_floats, cast_like, is_array, is_traced, jit_arrays
+from lsos_jax.data.sharding import PerRow, on_own_rows
+from lsos_jax.objectives.base import Objective, data_is_valid, dtype_of
+from lsos_jax.objectives.problem import Problem, flatten
+from lsos_jax.solvers.state import Info, Passes, State
+
+T = TypeVar("T")
+
+
+class Solver(abc.ABC):
+    """A pure `init`/`step` pair. Methods with a leading underscore serve this package only."""
+
+    objective: Objective
+
+    def init(self, params: PyTree, data: PyTree = None) -> State:
+        """The state at `params`. Outside `jit`, invalid input raises an error."""
+        params, data = self.objective.check_params(params), self.objective.check_data(data)
+        state = call(initial_state, self, params, data, params)
+        if not is_traced(state.initial_value) and jnp.isnan(state.initial_value):
+            raise_for_input(self, params, data)
+        return state
+
+    def step(self, state: State, key: jax.Array, data: PyTree = None) -> tuple[State, Info]:
+        """One step. The key is combined with `state.k`, so it may be the same every time."""
+        data = self.objective.check_data(data)
+        state, info = call(_step, self, state.params, data, state, check_key(key))
+        return state, Info(*(f.values if isinstance(f, PerRow) else f for f in info))
+
+    def __iter__(self) -> Iterator[Callable[..., Any]]:
+        return iter((self.init, self.step))
+
+    @abc.abstractmethod
+    def _start(self, problem: Problem, state: State) -> State:
+        """Fill in the states of the parts."""
+
+    @abc.abstractmethod
+    def _step(self, problem: Problem, state: State, key: jax.Array) -> tuple[State, Info]: ...
+
+    @abc.abstractmethod
+    def _steps_per_epoch(self, problem: Problem) -> int: ...
+
+    def _epoch(self, problem: Problem, state: State, key: jax.Array) -> State:
+        def step(state: State, _: None) -> tuple[State, None]:
+            return cast_like(self._step(problem, state, key)[0], state), None
+
+        return lax.scan(step, state, length=self._steps_per_epoch(problem))[0]
+
+    def _measure(self, problem: Problem, state: State) -> tuple[jax.Array, jax.Array]:
+        """The full value and gradient at a state fresh from `_start`, `_resume` or `_epoch`."""
+        everything = problem.sample(flatten(state.params))
+        return everything.value, everything.grad
+
+    def _resume(self, problem: Problem, state: State) -> State:
+        """Prepare a state that a user hands back."""
+        return state
+
+    def _patience(self, problem: Problem) -> int:
+        """The epochs without progress after which a run has stalled."""
+        return max(20, ceil_div(5000, self._steps_per_epoch(problem)))
+
+
+def call(
+    function: Callable[..., T], solver: Solver, params: PyTree, data: PyTree, *args: Any
+) -> T:
+    """The compiled `function(solver, problem, *args)`, on each device's own rows."""
+    return _call(function, cast_floats(solver, dtype_of(params)), params, data, args)
+
+
+@jit_arrays
+def _call(function: Callable[..., T], solver: Solver, params: PyTree, data: PyTree, args: Any) -> T:
+    def local(data: PyTree, solver: Solver, params: PyTree, args: Any) -> T:
+        return function(solver, solver.objective.bind(params, data), *args)
+
+    return on_own_rows(local, data, solver, params, args)
+
+
+def initial_state(solver: Solver, problem: Problem, params: PyTree) -> State:
+    zero, unknown = jnp.int32(0), jnp.zeros((), problem.dtype)
+    state = State(params, zero, zero, jnp.asarray(False), unknown, Passes(zero, zero))
+    state = solver._start(problem, state)
+    value, grad = solver._measure(problem, state)
+    valid = input_is_valid(solver, problem, flatten(params), value, grad)
+    state = state._replace(initial_value=jnp.where(valid, value, jnp.nan))
+    return cast_like(state, state)
+
+
+def input_is_valid(solver: Solver, problem: Problem, *arrays: jax.Array) -> jax.Array:
+    """Whether the data is valid, and the options and `arrays` are finite."""
+    settings = [leaf.astype(problem.dtype) for leaf in jax.tree.leaves(solver) if is_array(leaf)]
+    numbers = jnp.concatenate([jnp.ravel(array) for array in (*settings, *arrays)])
+    return data_is_valid(problem) & jnp.isfinite(numbers).all()
+
+
+def raise_for_input(solver: Solver, params: PyTree, data: PyTree) -> NoReturn:
+    """Name the reason why concrete input is invalid."""
+    solver.objective.raise_for_data(params, data)
+    if not jnp.isfinite(flatten(params)).all():
+        raise ValueError("The starting params contain NaN or infinity.")
+    raise ValueError(
+        "The objective or its gradient is NaN or infinite at the starting params. Start inside "
+        "the loss's domain, and scale the data if it overflows."
+    )
+
+
+def check_key(key: Any) -> jax.Array:
+    """`key` as one typed key."""
+    if is_array(key) and key.dtype == jnp.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    if not (is_array(key) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)) or key.ndim:
+        got = f"shape {key.shape} and dtype {key.dtype}" if is_array(key) else type(key).__name__
+        raise TypeError(
+            f"key must be one JAX key, such as jax.random.key(0), got {got}. For several seeds, "
+            "use jax.vmap."
+        )
+    return key
+
+
+def require_objective(objective: Any) -> Objective:
+    if not isinstance(objective, Objective):
+        raise TypeError(
+            f"Expected an objective, got {type(objective).__name__}. Wrap a loss function with "
+            "lsos.finite_sum(loss)."
+        )
+    return objective
+
+
+def require_matching(solver: Solver, problem: Problem, state: State) -> None:
+    """Refuse a state that another solver, other options or other data made."""
+    expected = jax.eval_shape(lambda params: initial_state(solver, problem, params), state.params)
+    wanted, got = (
+        {jax.tree_util.keystr(p): (a.shape, str(a.dtype)) for p, a in jax.tree.leaves_with_path(s)}
+        for s in (expected, state)
+    )
+    for name in (*wanted, *got):
+        if wanted.get(name) != got.get(name):
+            raise ValueError(
+                f"The state does not fit this solver and data: state{name} is "
+                f"{got.get(name, 'missing')}, and should be {wanted.get(name, 'absent')}."
+            )
+
+
+def _step(solver: Solver, problem: Problem, state: State, key: jax.Array) -> tuple[State, Info]:
+    require_matching(solver, problem, state)
+    new, info = solver._step(problem, state, key)
+    rows: Any = (PerRow(problem.row_numbers(rows)) for rows in info[3:])
+    return cast_like(new, state), Info(*info[:3], *rows)

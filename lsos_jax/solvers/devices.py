@@ -1,0 +1,47 @@
+"""Independent runs spread over devices."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from lsos_jax._core.control import ceil_div
+from lsos_jax._core.trees import PyTree
+
+T = TypeVar("T")
+_AXIS = "lsos_runs"
+
+
+def spread(function: Callable[..., T], devices: Sequence[Any] | None = None) -> Callable[..., T]:
+    """Like `jit(vmap(function))` over the first argument, with the runs divided among devices.
+
+    `spread(function)(items, *shared)` stacks `function(item, *shared)` for each item along the
+    leading axis of `items`: keys, grid points, or a pytree of both. Their number need not be a
+    multiple of the devices (default: all). Each device needs the whole of `shared`.
+    """
+    mesh = Mesh(np.array(jax.devices() if devices is None else devices), (_AXIS,))
+
+    def on_device(items: PyTree, shared: tuple[Any, ...]) -> T:
+        return jax.vmap(lambda item: function(item, *shared))(items)
+
+    split = PartitionSpec(_AXIS)
+    mapped = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False
+    )
+
+    @jax.jit
+    @functools.wraps(function)
+    def run(items: PyTree, *shared: Any) -> T:
+        lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(items)}
+        if len(lengths) != 1 or lengths & {(), (0,)}:
+            raise ValueError(f"The items need one common, nonempty leading axis, got {lengths}.")
+        (count,) = lengths.pop()
+        padded = jnp.minimum(jnp.arange(ceil_div(count, mesh.size) * mesh.size), count - 1)
+        results = mapped(jax.tree.map(lambda leaf: leaf[padded], items), shared)
+        return jax.tree.map(lambda leaf: leaf[:count], results)
+
+    return run

@@ -1,0 +1,76 @@
+"""What `solve` returns."""
+
+import enum
+from typing import NamedTuple
+
+import jax
+
+from lsos_jax._core.trees import PyTree
+from lsos_jax.solvers.state import State
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. `Status(int(result.status)).message` says what to do next."""
+
+    CONVERGED = 0
+    MAX_EPOCHS = 1
+    STALLED = 2
+    DIVERGED = 3
+    INVALID_INPUT = 4
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The full gradient's norm is at most tol. Use result.params.",
+    Status.MAX_EPOCHS: (
+        "The epochs ran out before the gradient met tol. Raise max_epochs, or pass result.state "
+        "to solve to continue."
+    ),
+    Status.STALLED: (
+        "Neither the objective nor its gradient is falling. If the gradient is small, raise tol "
+        "or use float64; otherwise lower the step or use lsos_auto."
+    ),
+    Status.DIVERGED: (
+        "The run overflowed, or came to rest above its starting objective; the best iterate is "
+        "returned. Lower the step or use lsos_auto, and check that the objective is bounded below."
+    ),
+    Status.INVALID_INPUT: (
+        "The data, the starting params or an option is invalid, or the objective is not finite at "
+        "the start. Call solve outside jit and vmap for an error that names the cause."
+    ),
+}
+
+
+class History(NamedTuple):
+    """Entry e describes the end of epoch e + 1. Entries past the last epoch repeat the last."""
+
+    value: jax.Array
+    grad_norm: jax.Array
+    data_passes: jax.Array
+    num_rejected: jax.Array
+
+
+class Result(NamedTuple):
+    """The end of a run.
+
+    Attributes:
+        params: the last iterate; or the best one seen at the end of an epoch, if the run stalled,
+            diverged or fell back to predefined steps. Finite if the start was.
+        value: the full objective at `params`.
+        grad_norm: the Euclidean norm of the full gradient at `params`.
+        status: a `Status`, as an integer array.
+        epochs: the epochs that this call ran.
+        state: the solver's last state, from which `solve` can continue.
+        history: arrays of length `max_epochs`.
+    """
+
+    params: PyTree
+    value: jax.Array
+    grad_norm: jax.Array
+    status: jax.Array
+    epochs: jax.Array
+    state: State
+    history: History

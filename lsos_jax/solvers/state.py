@@ -1,0 +1,69 @@
+"""What a solver carries from step to step, and what it reports about one step."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core.trees import PyTree
+from lsos_jax.objectives.problem import Problem
+
+
+class Passes(NamedTuple):
+    """Data passes as whole ones and further rows, which counts exactly in 32 bits."""
+
+    whole: jax.Array
+    rows: jax.Array
+
+    def add(self, problem: Problem, *samples: jax.Array, whole: jax.Array | int = 0) -> "Passes":
+        """Count `whole` passes and each row of the samples."""
+        rows = self.rows + sum(jnp.sum(rows >= 0, dtype=jnp.int32) for rows in samples)
+        return Passes(self.whole + whole + rows // problem.num_rows, rows % problem.num_rows)
+
+    def total(self, problem: Problem) -> jax.Array:
+        return self.whole.astype(problem.dtype) + self.rows.astype(problem.dtype) / problem.num_rows
+
+
+class State(NamedTuple):
+    """A solver's whole state. Its structure, shapes and dtypes never change.
+
+    Attributes:
+        params: the iterate x_k.
+        k: the number of steps taken, rejected ones included.
+        num_rejected: K_f.
+        sa_phase: ind, whether the predefined steps have begun.
+        initial_value: the objective at x_0, or NaN if the input was invalid.
+        passes: the data passes so far.
+        sampler: the state of that part, as are `gradient`, `direction` and `step_rule`.
+    """
+
+    params: PyTree
+    k: jax.Array
+    num_rejected: jax.Array
+    sa_phase: jax.Array
+    initial_value: jax.Array
+    passes: Passes
+    sampler: PyTree = None
+    gradient: PyTree = None
+    direction: PyTree = None
+    step_rule: PyTree = None
+
+
+class Info(NamedTuple):
+    """One step. Row indices are padded with -1.
+
+    Attributes:
+        step_size: the length t_k that was proposed, or zero if the search found none.
+        accepted: whether the step was taken.
+        num_backtracks: how often the search shortened the step.
+        batch: the rows N_k.
+        check_batch: the rows D_k of the second sample.
+        hessian_batch: the rows drawn for curvature at the end of the step.
+    """
+
+    step_size: jax.Array
+    accepted: jax.Array
+    num_backtracks: jax.Array
+    batch: jax.Array
+    check_batch: jax.Array
+    hessian_batch: jax.Array
