@@ -1,6 +1,6 @@
 """Line-search second-order stochastic optimisation of finite sums in JAX."""
 
-from lsos_jax import parts
+from lsos_jax import baselines, parts
 from lsos_jax.data.dataset import Dataset, binary_labels, dataset
 from lsos_jax.data.libsvm import load_libsvm
 from lsos_jax.data.sharding import shard_rows
@@ -16,3 +16,38 @@ from lsos_jax.solvers.loop import solve
 from lsos_jax.solvers.paper import lsos_bfgs, lsos_newton, saga
 from lsos_jax.solvers.result import History, Result, Status
 from lsos_jax.solvers.state import Info, State
+from lsos_jax.transforms import saga_gradient, scale_by_lsos_linesearch, scale_by_stochastic_lbfgs
+
+__version__ = "0.1.0"
+__all__ = [
+    "Dataset",
+    "History",
+    "Info",
+    "Objective",
+    "Result",
+    "Solver",
+    "State",
+    "Status",
+    "baselines",
+    "binary_labels",
+    "build_solver",
+    "dataset",
+    "finite_sum",
+    "least_squares",
+    "linear_model",
+    "load_libsvm",
+    "logistic",
+    "lsos_auto",
+    "lsos_bfgs",
+    "lsos_newton",
+    "parts",
+    "saga",
+    "saga_gradient",
+    "scale_by_lsos_linesearch",
+    "scale_by_stochastic_lbfgs",
+    "shard_rows",
+    "sigmoid_least_squares",
+    "solve",
+    "spread",
+    "streaming",
+]

@@ -59,7 +59,7 @@ def when(flag: jax.Array, update: Callable[[T], T], value: T) -> T:
 
 
 def blocks_of(length: int, most: int) -> tuple[int, int]:
-    """The number and the size of the fewest equal blocks, of at most `most`, that cover `length`."""
+    """The count and size of the fewest equal blocks, of at most `most`, that cover `length`."""
     count = ceil_div(length, max(most, 1))
     return count, ceil_div(length, count)
 

@@ -41,7 +41,9 @@ def integer(name: str, value: Any, *, at_least: int = 1) -> int:
     if is_traced(value):
         raise TypeError(f"{name} fixes a shape or a loop, so it cannot be traced: pass an int.")
     try:
-        number = operator.index(int(value) if isinstance(value, float) and value % 1 == 0 else value)
+        number = operator.index(
+            int(value) if isinstance(value, float) and value % 1 == 0 else value
+        )
     except TypeError:
         raise TypeError(f"{name} must be an integer, got {value!r}.") from None
     if number < at_least:

@@ -111,7 +111,9 @@ def _refuse_row(name: str, row: int, dtype: np.dtype) -> None:
 
 
 def _floating(array: Any) -> Any:
-    return array if array.dtype in (np.float32, np.float64) else array.astype(jnp.result_type(float))
+    return (
+        array if array.dtype in (np.float32, np.float64) else array.astype(jnp.result_type(float))
+    )
 
 
 def _one_a_row(name: str, array: Any, num_rows: int) -> Any:

@@ -19,7 +19,9 @@ def as_examples(data: PyTree) -> PyTree:
     if not shapes:
         raise ValueError("The data holds no arrays.")
     if () in shapes.values() or len({shape[0] for shape in shapes.values()}) > 1:
-        raise ValueError(f"Mismatched lengths: the data needs one common leading axis, got {shapes}.")
+        raise ValueError(
+            f"Mismatched lengths: the data needs one common leading axis, got {shapes}."
+        )
     if next(iter(shapes.values()))[0] == 0:
         raise ValueError("The data has no rows.")
     return data

@@ -84,7 +84,10 @@ def load_libsvm(
         file.require_indices(base, width or limit, "num_features" if width else "max_features")
     width = width or max(1, *(int(file.X.indices.max(initial=0)) + 1 - base for file in files))
     loaded = [
-        (scipy.sparse.csr_matrix((f.X.data, f.X.indices - base, f.X.indptr), (len(f.y), width)), f.y)
+        (
+            scipy.sparse.csr_matrix((f.X.data, f.X.indices - base, f.X.indptr), (len(f.y), width)),
+            f.y,
+        )
         for f in files
     ]
     return loaded[0] if isinstance(path, str | os.PathLike) else loaded
@@ -182,7 +185,10 @@ def _why_no_label(line: bytes) -> str:
     if b":" not in line and re.search(rb"[,;]", line):
         return f"this looks like CSV, which lsos.dataset takes from pandas.read_csv. {_FORMAT}"
     if b"," in label and all(map(_is_number, label.split(b","))):
-        return f"{_quote(label)} is several labels (or a decimal comma); multi-label files are not supported."
+        return (
+            f"{_quote(label)} is several labels, or has a decimal comma. "
+            "Multi-label files are not supported."
+        )
     if b":" in label:
         return "the label is missing, as in a multi-label file; each row needs exactly one."
     return f"the label {_quote(label)} is not a number. {_FORMAT}"

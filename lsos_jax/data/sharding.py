@@ -63,7 +63,7 @@ def shard_rows(data: PyTree, devices: Sequence[Any] | None = None) -> Sharded:
     # Padding repeats a real row, so that it lies in the loss's domain.
     padded = [np.pad(r, (0, length - len(r)), constant_values=num_rows - 1) for r in own]
     shards = [
-        Sharded(part, weights[rows] * real, np.where(real, rows + first_row, -1).astype("i4"), mesh)
+        (part, weights[rows] * real, np.where(real, rows + first_row, -1).astype(np.int32))
         for part, rows, real in zip(_split(data, padded, gather), padded, present, strict=True)
     ]
 
@@ -72,7 +72,8 @@ def shard_rows(data: PyTree, devices: Sequence[Any] | None = None) -> Sharded:
         arrays = [jax.device_put(p, d) for p, d in zip(parts, mesh.local_devices, strict=True)]
         return jax.make_array_from_single_device_arrays(shape, NamedSharding(mesh, _SPLIT), arrays)
 
-    return jax.tree.map(assemble, *shards)
+    examples, row_weights, row_numbers = jax.tree.map(assemble, *shards)
+    return Sharded(examples, row_weights, row_numbers, mesh)
 
 
 def _gatherer(mesh: Mesh) -> Callable[[Any], np.ndarray]:
@@ -82,7 +83,9 @@ def _gatherer(mesh: Mesh) -> Callable[[Any], np.ndarray]:
     return lambda value: np.asarray(multihost_utils.process_allgather(np.asarray(value)))
 
 
-def _split(data: PyTree, parts: list[np.ndarray], gather: Callable[..., np.ndarray]) -> list[PyTree]:
+def _split(
+    data: PyTree, parts: list[np.ndarray], gather: Callable[..., np.ndarray]
+) -> list[PyTree]:
     if not isinstance(data, Dataset):
         data = jax.tree.map(np.asarray, data)
         for path, leaf in jax.tree.leaves_with_path(data):
@@ -136,7 +139,9 @@ def _separate(tree: PyTree) -> tuple[list[Any], list[Any], Callable[..., PyTree]
 
     def join(split: list[Any], shared: list[Any]) -> PyTree:
         options = zip(split, shared, nodes, strict=True)
-        return structure.unflatten([next(n for n in each if n is not None) for each in options])
+        return jax.tree.unflatten(
+            structure, [next(n for n in each if n is not None) for each in options]
+        )
 
     split = [node if isinstance(node, PerRow) else None for node in nodes]
     return split, [node if is_array(node) else None for node in nodes], join

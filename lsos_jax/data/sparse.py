@@ -18,11 +18,12 @@ import scipy.sparse
 from jax import lax
 
 from lsos_jax._core.control import blocks_of, ceil_div, lane_max
-from lsos_jax._core.numerics import add_at, take
+from lsos_jax._core.numerics import add_at, dot, take
 from lsos_jax._core.trees import pytree, static
 from lsos_jax.data.matrix import BLOCK_ENTRIES
 
 _WIDTHS = range(1, 33)
+_MOST_FUSED = 16
 _CHUNK_COST = 3
 """The bookkeeping of one chunk of a split row costs about as much as this many entries."""
 
@@ -63,6 +64,19 @@ class _Block(NamedTuple):
         values = self.values.astype(like.dtype)
         return values**2 if squared else values
 
+    def products(self, x: jax.Array, squared: bool) -> jax.Array:
+        """Each chunk times x."""
+        terms = self.entries(x, squared) * take(x, self.columns)
+        if terms.shape[1] > _MOST_FUSED:
+            return dot(terms, jnp.ones(terms.shape[1], x.dtype))
+        # XLA fuses a few additions of columns with the gather, but never a reduction.
+        return functools.reduce(operator.add, jnp.unstack(terms, axis=1))
+
+    def add_to(self, total: jax.Array, factors: jax.Array, squared: bool) -> jax.Array:
+        """`total` plus each chunk times its factor."""
+        terms = self.entries(factors, squared) * factors[:, None]
+        return add_at(total, self.columns.ravel(), terms.ravel())  # flat, or XLA transposes both
+
 
 _Visit = Callable[[jax.Array, _Block], jax.Array]
 
@@ -77,17 +91,21 @@ class _Chunks:
     def _fold(self, visit: _Visit, total: jax.Array) -> jax.Array:
         raise NotImplementedError
 
+    def _one_chunk_a_row(self) -> _Block | None:
+        """All chunks, if chunk i is row i."""
+        raise NotImplementedError
+
     def matvec(self, x: jax.Array, squared: bool = False) -> jax.Array:
         def visit(total: jax.Array, block: _Block) -> jax.Array:
-            terms = block.entries(x, squared) * take(x, block.columns)
-            return add_at(total, block.owners, _row_sums(terms))
+            return add_at(total, block.owners, block.products(x, squared))
 
+        if rows := self._one_chunk_a_row():
+            return rows.products(x, squared)[: self.shape[0]]
         return self._fold(visit, jnp.zeros(self.shape[0], x.dtype))
 
     def rmatvec(self, u: jax.Array, squared: bool = False) -> jax.Array:
         def visit(total: jax.Array, block: _Block) -> jax.Array:
-            terms = block.entries(u, squared) * take(u, block.owners)[:, None]
-            return add_at(total, block.columns, terms)
+            return block.add_to(total, take(u, block.owners), squared)
 
         return self._fold(visit, jnp.zeros(self.shape[1], u.dtype))
 
@@ -96,13 +114,6 @@ class _Chunks:
             return total.at[block.owners[:, None], block.columns].add(block.values)
 
         return self._fold(visit, jnp.zeros(self.shape, dtype))
-
-
-def _row_sums(terms: jax.Array) -> jax.Array:
-    """Sum short rows column by column: XLA fuses that with the gather, but not a reduction."""
-    if terms.shape[1] > _WIDTHS[-1]:
-        return jnp.sum(terms, axis=1)
-    return functools.reduce(operator.add, jnp.unstack(terms, axis=1))
 
 
 @pytree
@@ -130,6 +141,10 @@ class Sparse(_Chunks):
     def todense(self) -> jax.Array:
         return self._dense(self.values.dtype)
 
+    def _one_chunk_a_row(self) -> _Block | None:
+        fused = self.layout.most_chunks == 1 and self.layout.width <= _MOST_FUSED
+        return _Block(self.columns, self.values, self.owners) if fused else None
+
     def _fold(self, visit: _Visit, total: jax.Array) -> jax.Array:
         count, size = _storage_blocks(self.values.shape[0], self.layout)
         arrays = self.columns, self.values, self.owners
@@ -146,7 +161,7 @@ class _Batch(_Chunks):
         self._may_overflow = False
         if layout.most_chunks == 1:
             owners = jnp.arange(len(rows), dtype=jnp.int32)
-            self._first = _Block(take(matrix.columns, rows), take(matrix.values, rows), owners)
+            self._first = self._gather(rows, owners)
             return
         stops = take(matrix.starts, rows + 1)
         self._ends = jnp.cumsum(stops - take(matrix.starts, rows), dtype=jnp.int32)
@@ -165,13 +180,24 @@ class _Batch(_Chunks):
     def todense(self) -> jax.Array:
         return self._dense(self._matrix.values.dtype)
 
+    def rmatvec(self, u: jax.Array, squared: bool = False) -> jax.Array:
+        if rows := self._one_chunk_a_row():
+            return rows.add_to(jnp.zeros(self.shape[1], u.dtype), u, squared)
+        return super().rmatvec(u, squared)
+
     def _block(self, start: int | jax.Array) -> _Block:
         """The batch's chunks from `start` on, and zero chunks after the last."""
         slots = start + jnp.arange(self._capacity, dtype=jnp.int32)
         owners = jnp.minimum(jnp.searchsorted(self._ends, slots, side="right"), self._size - 1)
         blank = self._matrix.values.shape[0] - 1
         chunks = jnp.where(slots < self._ends[-1], slots + take(self._shifts, owners), blank)
+        return self._gather(chunks, owners)
+
+    def _gather(self, chunks: jax.Array, owners: jax.Array) -> _Block:
         return _Block(take(self._matrix.columns, chunks), take(self._matrix.values, chunks), owners)
+
+    def _one_chunk_a_row(self) -> _Block | None:
+        return self._first if self._matrix.layout.most_chunks == 1 else None
 
     def _fold(self, visit: _Visit, total: jax.Array) -> jax.Array:
         total = visit(total, self._first)

@@ -137,7 +137,9 @@ class GeneralSample(Sample):
             lambda loss: jax.jvp(jax.grad(loss), (self.x,), (v,))[1], v.shape
         )
 
-    def _sum_blocks(self, of: Callable[[LinearMap], jax.Array], shape: tuple[int, ...]) -> jax.Array:
+    def _sum_blocks(
+        self, of: Callable[[LinearMap], jax.Array], shape: tuple[int, ...]
+    ) -> jax.Array:
         """The sum over blocks of rows of `of(loss)`, where `loss(x)` is a block's summed loss."""
 
         def term(examples: PyTree, weights: jax.Array) -> jax.Array:

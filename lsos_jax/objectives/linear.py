@@ -56,8 +56,13 @@ def least_squares(l2: Scalar = 0.0, *, intercept: bool = False) -> Objective:
 
 @jax.custom_jvp
 def _softplus(z: jax.Array) -> jax.Array:
-    """`jax.nn.softplus` at half the cost."""
-    return jnp.maximum(z, 0) + jnp.log1p(jnp.exp(-jnp.abs(z)))
+    """`jax.nn.softplus` at a quarter of the cost: XLA does not vectorise its `log1p` on a CPU."""
+    small = jnp.exp(-jnp.abs(z))
+    # log(1 + u) = 2 artanh(s) with s = u / (2 + u) <= 1/3, so each term gains three bits.
+    s, series = small / (2 + small), 0 * small
+    for k in reversed(range(jnp.finfo(z.dtype).nmant // 3)):
+        series = series * s**2 + 2 / (2 * k + 1)
+    return jnp.maximum(z, 0) + s * series
 
 
 _softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))

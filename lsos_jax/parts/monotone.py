@@ -15,7 +15,9 @@ def change(value: jax.Array, difference: jax.Array, trapezoid: jax.Array) -> jax
     That is the `difference` of its values, unless rounding may have swamped it. Then it is the
     `trapezoid` rule on its slopes at both ends, which is all but exact for so short a step.
     """
-    return jnp.where(jnp.abs(difference) <= 64 * epsilon(value) * jnp.abs(value), trapezoid, difference)
+    return jnp.where(
+        jnp.abs(difference) <= 64 * epsilon(value) * jnp.abs(value), trapezoid, difference
+    )
 
 
 def corrected_search(line: Line, slope: jax.Array, first: jax.Array, decrease: float) -> Move:

@@ -24,7 +24,7 @@ class Preconditioner(NamedTuple):
 
     @classmethod
     def identity(cls, problem: Problem) -> "Preconditioner":
-        factor = jnp.eye(problem.size, dtype=problem.dtype) if _dense_rows(problem) else None
+        factor = jnp.eye(problem.size, dtype=problem.dtype) if dense_rows(problem) else None
         return cls(jnp.ones(problem.size, problem.dtype), factor)
 
     def solve(self, v: jax.Array) -> jax.Array:
@@ -36,7 +36,7 @@ def estimate_preconditioner(
     problem: Problem, x: jax.Array, value: jax.Array, grad: jax.Array, seed: jax.Array
 ) -> tuple[Preconditioner, jax.Array]:
     """M at x, from one pass over all rows; and the rows that were drawn besides."""
-    size = _dense_rows(problem)
+    size = dense_rows(problem)
     if isinstance(problem, LinearProblem):
         diagonal, scaled, rows = _of_linear_model(problem, x, value, seed, size)
     else:
@@ -51,7 +51,7 @@ def estimate_preconditioner(
     return Preconditioner(diagonal, factor * lax.rsqrt(diagonal)[None, :]), rows
 
 
-def _dense_rows(problem: Problem) -> int:
+def dense_rows(problem: Problem) -> int:
     """The rows to sample for a dense M, or zero if it would cost more than it saves."""
     n = problem.size
     if problem.shard:  # devices exchange nothing larger than a vector of parameters

@@ -79,7 +79,9 @@ def line_search(
         options.real("check_decrease", check_decrease, at_least=0),
         options.real("check_slack", check_slack, at_least=0),
         options.count("max_rejections", max_rejections, at_least=0),
-        None if fallback_step is None else options.sequence("fallback_step", fallback_step, above=0),
+        None
+        if fallback_step is None
+        else options.sequence("fallback_step", fallback_step, above=0),
         options.real("fallback_horizon", fallback_horizon, above=0),
         options.integer("check_batch_size", check_batch_size),
     )
@@ -180,7 +182,9 @@ class LineSearch(StepRule):
         if check is not None:
             before, check_grad, after = check(move.step_size)
             decrease = self.check_decrease * dot(check_grad, check_grad)
-            accepted &= jnp.isfinite(after) & (after <= before - decrease + self.check_slack * slack)
+            accepted &= jnp.isfinite(after) & (
+                after <= before - decrease + self.check_slack * slack
+            )
 
         first_length = lax.cond(k == 0, lambda: norm(direction), lambda: first_length)
         if self.fallback_step is None:

@@ -14,15 +14,15 @@ from lsos_jax.objectives.problem import Problem, flatten
 from lsos_jax.parts.conjugate_gradients import conjugate_gradients
 from lsos_jax.parts.gradients import Anchor
 from lsos_jax.parts.monotone import change, corrected_search
-from lsos_jax.parts.preconditioner import Preconditioner, estimate_preconditioner
+from lsos_jax.parts.preconditioner import Preconditioner, dense_rows, estimate_preconditioner
 from lsos_jax.parts.protocols import Move, no_rows
 from lsos_jax.parts.random import mix, seed_from
 from lsos_jax.parts.sampling import rows_at
 from lsos_jax.solvers.base import Solver, require_objective
 from lsos_jax.solvers.state import Info, Passes, State
 
-_BATCHES, _SMALLEST_BATCH, _LARGEST_BATCH = 32, 32, 4096
-_FIRST_CEILING, _HIGHEST_CEILING, _GROWTH, _CUT = 0.25, 0.5, 1.5, 0.4
+_BATCHES_IF_DENSE, _BATCHES_IF_DIAGONAL, _SMALLEST_BATCH, _LARGEST_BATCH = 16, 32, 32, 4096
+_HIGHEST_CEILING, _GROWTH, _CUT = 0.5, 1.5, 0.4
 _STRIKES = 4
 """After this many undone or slow epochs, noise dominates and the batch becomes all rows."""
 _MAX_CG_STEPS = 200
@@ -68,7 +68,8 @@ class Auto(Solver):
 
     def _steps_per_epoch(self, problem: Problem) -> int:
         total = problem.num_rows * problem.num_shards
-        count = max(min(_BATCHES, total // _SMALLEST_BATCH), ceil_div(total, _LARGEST_BATCH))
+        usual = _BATCHES_IF_DENSE if dense_rows(problem) else _BATCHES_IF_DIAGONAL
+        count = max(min(usual, total // _SMALLEST_BATCH), ceil_div(total, _LARGEST_BATCH))
         return min(count, problem.num_rows)
 
     def _patience(self, problem: Problem) -> int:
@@ -77,7 +78,7 @@ class Auto(Solver):
     def _start(self, problem: Problem, state: State) -> State:
         x = flatten(state.params)
         everything, sweeps = problem.sample(x), self._steps_per_epoch(problem) > 1
-        ceiling = jnp.asarray(_FIRST_CEILING if sweeps else 1, x.dtype)
+        ceiling = jnp.ones((), x.dtype)
         control = Control(
             value=everything.value,
             position=jnp.int32(0),

@@ -70,9 +70,7 @@ class Solver(abc.ABC):
         return max(20, ceil_div(5000, self._steps_per_epoch(problem)))
 
 
-def call(
-    function: Callable[..., T], solver: Solver, params: PyTree, data: PyTree, *args: Any
-) -> T:
+def call(function: Callable[..., T], solver: Solver, params: PyTree, data: PyTree, *args: Any) -> T:
     """The compiled `function(solver, problem, *args)`, on each device's own rows."""
     return _call(function, cast_floats(solver, dtype_of(params)), params, data, args)
 
@@ -86,13 +84,21 @@ def _call(function: Callable[..., T], solver: Solver, params: PyTree, data: PyTr
 
 
 def initial_state(solver: Solver, problem: Problem, params: PyTree) -> State:
+    return with_initial_value(solver, problem, unmeasured_state(solver, problem, params))
+
+
+def unmeasured_state(solver: Solver, problem: Problem, params: PyTree) -> State:
+    """The method's own share of `init`."""
     zero, unknown = jnp.int32(0), jnp.zeros((), problem.dtype)
     state = State(params, zero, zero, jnp.asarray(False), unknown, Passes(zero, zero))
     state = solver._start(problem, state)
-    value, grad = solver._measure(problem, state)
-    valid = input_is_valid(solver, problem, flatten(params), value, grad)
-    state = state._replace(initial_value=jnp.where(valid, value, jnp.nan))
     return cast_like(state, state)
+
+
+def with_initial_value(solver: Solver, problem: Problem, state: State) -> State:
+    value, grad = solver._measure(problem, state)
+    valid = input_is_valid(solver, problem, flatten(state.params), value, grad)
+    return state._replace(initial_value=jnp.where(valid, value, jnp.nan))
 
 
 def input_is_valid(solver: Solver, problem: Problem, *arrays: jax.Array) -> jax.Array:
@@ -137,7 +143,7 @@ def require_objective(objective: Any) -> Objective:
 
 def require_matching(solver: Solver, problem: Problem, state: State) -> None:
     """Refuse a state that another solver, other options or other data made."""
-    expected = jax.eval_shape(lambda params: initial_state(solver, problem, params), state.params)
+    expected = jax.eval_shape(lambda p: unmeasured_state(solver, problem, p), state.params)
     wanted, got = (
         {jax.tree_util.keystr(p): (a.shape, str(a.dtype)) for p, a in jax.tree.leaves_with_path(s)}
         for s in (expected, state)

@@ -14,7 +14,14 @@ from lsos_jax._core.control import keep_idle_lanes, lane_max
 from lsos_jax._core.trees import PyTree, Scalar, cast_floats, is_traced
 from lsos_jax.objectives.base import dtype_of
 from lsos_jax.objectives.problem import Problem
-from lsos_jax.solvers.base import Solver, call, check_key, raise_for_input
+from lsos_jax.solvers.base import (
+    Solver,
+    call,
+    check_key,
+    initial_state,
+    raise_for_input,
+    require_matching,
+)
 from lsos_jax.solvers.monitor import Run, begin, review
 from lsos_jax.solvers.result import History, Result, Status
 from lsos_jax.solvers.state import State
@@ -76,28 +83,34 @@ def _solve(
     max_epochs: int,
     progress: bool,
 ) -> Result:
-    Carry = tuple[jax.Array, Run, History]
+    Carry = tuple[jax.Array, Run, State, History]
 
     def unfinished(carry: Carry) -> jax.Array:
         return (carry[0] < max_epochs) & lane_max(carry[1].running)
 
     def epoch(carry: Carry) -> Carry:
-        index, run, history = carry
-        after = review(solver, problem, run, solver._epoch(problem, run.state, key), tol)
-        run = keep_idle_lanes(run.running, after, run)
+        index, run, state, history = carry
+        after = solver._epoch(problem, state, key)
+        reviewed = review(solver, problem, run, after, tol)
+        run, state = keep_idle_lanes(run.running, (reviewed, after), (run, state))
         history = jax.tree.map(lambda all, one: all.at[index].set(one), history, run.record)
         if progress:
             worst = map(lane_max, run.record[:2])
-            last = ~unfinished((index + 1, run, history))
+            last = ~unfinished((index + 1, run, state, history))
             jax.debug.callback(_show, problem.shard_index, index + 1, max_epochs, *worst, last)
-        return index + 1, run, history
+        return index + 1, run, state, history
 
-    run = begin(solver, problem, start, tol)
+    if isinstance(start, State):
+        require_matching(solver, problem, start)
+        state = solver._resume(problem, start)
+    else:
+        state = initial_state(solver, problem, start)
+    run = begin(solver, problem, state, tol)
     history = jax.tree.map(lambda one: jnp.full(max_epochs, one), run.record)
-    _, run, history = lax.while_loop(unfinished, epoch, (jnp.int32(0), run, history))
+    _, run, state, history = lax.while_loop(unfinished, epoch, (jnp.int32(0), run, state, history))
     recorded = jnp.arange(max_epochs) < run.epochs
     history = jax.tree.map(lambda all, one: jnp.where(recorded, all, one), history, run.record)
-    return Result(*run.answer, run.status, run.epochs, run.state, history)
+    return Result(*run.answer, run.status, run.epochs, state, history)
 
 
 def _show(device: Any, epoch: Any, total: Any, value: Any, grad_norm: Any, last: Any) -> None:

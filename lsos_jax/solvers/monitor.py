@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from lsos_jax._core.numerics import dot, epsilon, norm
 from lsos_jax._core.trees import PyTree, select
 from lsos_jax.objectives.problem import Problem, flatten
-from lsos_jax.solvers.base import Solver, initial_state, input_is_valid, require_matching
+from lsos_jax.solvers.base import Solver, input_is_valid
 from lsos_jax.solvers.result import History, Status
 from lsos_jax.solvers.state import State
 
@@ -20,13 +20,14 @@ class Point(NamedTuple):
 
 
 class Run(NamedTuple):
-    state: State
     last: Point
     best: Point
     least_grad_norm: jax.Array
     idle_epochs: jax.Array
     epochs: jax.Array
     data_passes: jax.Array
+    num_rejected: jax.Array
+    sa_phase: jax.Array
     status: jax.Array
     """MAX_EPOCHS for as long as the run could go on."""
 
@@ -36,28 +37,20 @@ class Run(NamedTuple):
 
     @property
     def record(self) -> History:
-        return History(
-            self.last.value, self.last.grad_norm, self.data_passes, self.state.num_rejected
-        )
+        return History(self.last.value, self.last.grad_norm, self.data_passes, self.num_rejected)
 
     @property
     def answer(self) -> Point:
-        trusted = (self.status == Status.CONVERGED) | (self.running & ~self.state.sa_phase)
+        trusted = (self.status == Status.CONVERGED) | (self.running & ~self.sa_phase)
         return select(trusted, self.last, self.best)
 
 
-def begin(solver: Solver, problem: Problem, start: PyTree, tol: jax.Array) -> Run:
-    """A run at its start, which is either parameters or a state."""
-    if isinstance(start, State):
-        require_matching(solver, problem, start)
-        state = solver._resume(problem, start)
-    else:
-        state = initial_state(solver, problem, start)
+def begin(solver: Solver, problem: Problem, state: State, tol: jax.Array) -> Run:
     point, status = _judge(solver, problem, state, tol)
     numbers = tol, state.initial_value, point.value, point.grad_norm, flatten(state.params)
     status = jnp.where(input_is_valid(solver, problem, *numbers), status, Status.INVALID_INPUT)
-    zero, passes = jnp.int32(0), state.passes.total(problem)
-    return Run(state, point, point, point.grad_norm, zero, zero, passes, status.astype(jnp.int32))
+    zero, counters = jnp.int32(0), _counters(problem, state)
+    return Run(point, point, point.grad_norm, zero, zero, *counters, status.astype(jnp.int32))
 
 
 def review(solver: Solver, problem: Problem, run: Run, state: State, tol: jax.Array) -> Run:
@@ -72,15 +65,18 @@ def review(solver: Solver, problem: Problem, run: Run, state: State, tol: jax.Ar
     stalled = (status == Status.MAX_EPOCHS) & (tol > 0) & (idle_epochs >= solver._patience(problem))
     status = jnp.where(finite, jnp.where(stalled, Status.STALLED, status), Status.DIVERGED)
     return Run(
-        state,
         point,
         select(finite & (lower | level), point, run.best),
         jnp.where(progress, jnp.minimum(point.grad_norm, run.least_grad_norm), run.least_grad_norm),
         idle_epochs,
         run.epochs + 1,
-        state.passes.total(problem),
+        *_counters(problem, state),
         status.astype(jnp.int32),
     )
+
+
+def _counters(problem: Problem, state: State) -> tuple[jax.Array, jax.Array, jax.Array]:
+    return state.passes.total(problem), state.num_rejected, state.sa_phase
 
 
 def _judge(

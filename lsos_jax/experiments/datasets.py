@@ -1,0 +1,81 @@
+"""The paper's data sets by name, from the LIBSVM collection of Chang, Lin and Fan."""
+
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+
+from lsos_jax.data.dataset import binary_labels
+from lsos_jax.data.libsvm import Loaded, load_libsvm
+from lsos_jax.experiments.environment import cache_folder, require
+
+_URL = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary"
+_FILES = {
+    "a9a": "a9a",
+    "cod-rna": "cod-rna",
+    "gisette": "gisette_scale.bz2",
+    "mushrooms": "mushrooms",
+    "phishing": "phishing",
+    "rcv1": "rcv1_train.binary.bz2",
+    "real-sim": "real-sim.bz2",
+    "w8a": "w8a",
+}
+
+
+def load_dataset(name: str) -> Loaded:
+    """A binary classification problem as `(X, y)`, with labels -1 and +1.
+
+    `name` is one of the paper's (a9a, cod-rna, gisette, mushrooms, phishing, rcv1, real-sim, w8a),
+    the name of any LIBSVM file in the folder `LSOS_DATA_DIR`, or a path. One of the paper's that
+    is not in that folder is downloaded once, from `LSOS_DATA_URL` if set, to `LSOS_CACHE_DIR`.
+
+    Of real-sim, a fixed random 70% of the rows is kept, as the paper kept 70%. The 20 classes of
+    news20 become 1-10 against 11-20, and its rows are scaled to unit length.
+    """
+    path = _find(name)
+    X, y = load_libsvm(path) if path else _download(name)
+    if name == "real-sim":
+        rows = np.sort(np.random.RandomState(0).permutation(len(y))[: math.ceil(0.7 * len(y))])
+        X, y = X[rows], y[rows]
+    if name == "news20" and y.max() > 2:
+        from sklearn.preprocessing import normalize
+
+        X, y = normalize(X), y > 10
+    return X, binary_labels(y)
+
+
+def _find(name: str) -> Path | None:
+    folder = os.environ.get("LSOS_DATA_DIR")
+    stems = name, _FILES.get(name, name).removesuffix(".bz2")
+    endings = "", ".bz2", ".gz", ".xz"
+    places = [Path(folder, stem + end) for stem in stems for end in endings] if folder else []
+    if name in _FILES:
+        places.append(cache_folder() / "data" / _FILES[name])
+    else:
+        places.append(Path(name))
+    return next((place for place in places if place.is_file()), None)
+
+
+def _download(name: str) -> Loaded:
+    if name not in _FILES:
+        raise FileNotFoundError(
+            f"{name!r} is no file, is not in LSOS_DATA_DIR ({os.environ.get('LSOS_DATA_DIR')}), "
+            f"and is none of the data sets that can be downloaded: {', '.join(_FILES)}."
+        )
+    target = cache_folder() / "data" / _FILES[name]
+    url = f"{os.environ.get('LSOS_DATA_URL', _URL).rstrip('/')}/{target.name}"
+    advice = (
+        f"Fetch {url} by other means, and put it at {target}, or as {target.name} in the folder "
+        "that LSOS_DATA_DIR names."
+    )
+    try:
+        pooch = require("pooch", "experiments")
+    except ImportError as error:
+        raise ImportError(f"{error}\nOr: {advice}") from None
+    try:
+        pooch.retrieve(url, known_hash=None, fname=target.name, path=target.parent)
+        return load_libsvm(target)
+    except (OSError, ValueError) as error:
+        target.unlink(missing_ok=True)  # such as a proxy's error page, which must not be cached
+        raise OSError(f"Could not download {name}. {advice} The cause: {error}") from None

@@ -1,0 +1,96 @@
+"""The three comparisons of the paper's section 5, with `lsos_auto` added to each."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+from lsos_jax import baselines
+from lsos_jax.objectives.base import Objective
+from lsos_jax.solvers.auto import lsos_auto
+from lsos_jax.solvers.base import Solver
+from lsos_jax.solvers.paper import lsos_bfgs, saga
+
+GRID = (1.0, 5e-1, 1e-1, 5e-2, 1e-2, 5e-3, 1e-3, 5e-4, 1e-4)
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """A competitor.
+
+    Attributes:
+        name: its label in files, tables and plots.
+        factory: a function such as `lsos_bfgs`, from an objective and options to a solver.
+        options: fixed keyword arguments of `factory`.
+        tune: the keyword, if any, whose value is the best of `grid` on the first seed.
+        grid: default: the paper's nine values from 1 to 1e-4.
+        deterministic: the method ignores its key, so one run is enough.
+    """
+
+    name: str
+    factory: Callable[..., Solver]
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    tune: str | None = None
+    grid: tuple[float, ...] = GRID
+    deterministic: bool = False
+
+    def build(self, objective: Objective, setting: Any = None) -> Solver:
+        return self.factory(
+            objective, **{**self.options, **({self.tune: setting} if self.tune else {})}
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """Methods on data sets, each from x_0 = 0.
+
+    Attributes:
+        name: its label.
+        objective: logistic regression with l2 = 1/N, or sigmoid least squares without penalty.
+        methods: the competitors.
+        datasets: names for `load_dataset`.
+    """
+
+    name: str
+    objective: Literal["logistic", "sigmoid"]
+    methods: tuple[Method, ...]
+    datasets: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.objective not in ("logistic", "sigmoid"):
+            raise ValueError(f"objective must be 'logistic' or 'sigmoid', got {self.objective!r}.")
+        if len({method.name for method in self.methods}) < len(self.methods):
+            raise ValueError("The methods of a study need different names.")
+
+    def with_methods(self, *methods: Method) -> "Study":
+        """The same study with these methods added."""
+        return dataclasses.replace(self, methods=(*self.methods, *methods))
+
+
+_AUTO = Method("lsos_auto", lsos_auto)
+_LARGE = "gisette", "rcv1", "real-sim", "w8a"
+_NONCONVEX = (
+    Method("lsos_bfgs", lsos_bfgs),
+    Method("lsos_bfgs_tuned", lsos_bfgs, tune="initial_step"),
+    Method("sdlbfgs_vr", baselines.sdlbfgs_vr, tune="step_size"),
+    Method("saga", saga),
+    _AUTO,
+)
+_CONVEX = (
+    Method("lsos_bfgs", lsos_bfgs, tune="initial_step"),
+    Method("ggr", baselines.ggr, tune="step_size"),
+    Method("mnj", baselines.mnj, tune="step_size"),
+    Method("saga", saga, tune="initial_step"),
+    _AUTO,
+)
+_AGAINST_IQN = (
+    Method(
+        "lsos_bfgs", lsos_bfgs, {"initial_step": 0.1, "batch_size": 10, "hessian_batch_size": 30}
+    ),
+    Method("iqn", baselines.iqn, deterministic=True),
+    _AUTO,
+)
+STUDIES = {
+    "nonconvex": Study("nonconvex", "sigmoid", _NONCONVEX, _LARGE),
+    "convex": Study("convex", "logistic", _CONVEX, _LARGE),
+    "iqn": Study("iqn", "logistic", _AGAINST_IQN, ("a9a", "cod-rna", "mushrooms", "phishing")),
+}
