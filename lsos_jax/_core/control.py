@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from lsos_jax._core.trees import select
 
@@ -56,6 +56,19 @@ def when(flag: jax.Array, update: Callable[[T], T], value: T) -> T:
         return jnp.asarray(False), keep_idle_lanes(flag, update(carry[1]), carry[1])
 
     return lax.while_loop(lambda carry: carry[0], trip, (lane_max(flag), value))[1]
+
+
+def lane_by_lane(compute: Callable[[], T]) -> T:
+    """`compute()`, as a loop over the lanes of any enclosing `vmap`.
+
+    That keeps one lane's temporaries in memory at a time. And jaxlib's batched LAPACK routines
+    wait for XLA's thread pool from inside it, so that two devices running them can deadlock.
+    """
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    leaves = sequential_vmap(lambda inputs: jax.core.eval_jaxpr(traced.jaxpr, inputs))(
+        traced.consts
+    )
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
 def blocks_of(length: int, most: int) -> tuple[int, int]:

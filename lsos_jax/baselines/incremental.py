@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core import options
-from lsos_jax._core.control import when
+from lsos_jax._core.control import lane_by_lane, when
 from lsos_jax._core.numerics import dot, epsilon, norm
 from lsos_jax._core.trees import pytree, static
 from lsos_jax.objectives.base import Objective
@@ -54,7 +54,7 @@ class Models(NamedTuple):
 
         zeros = jnp.zeros_like(x), jnp.zeros_like(self.inverse)
         grad, matrix = lax.scan(add, zeros, self[:3])[0]
-        inverse = jnp.linalg.inv(matrix)
+        inverse = lane_by_lane(lambda: jnp.linalg.inv(matrix))
         inverse = (inverse + inverse.T) / 2
         return x - dot(inverse, grad), inverse
 

@@ -139,9 +139,8 @@ def _separate(tree: PyTree) -> tuple[list[Any], list[Any], Callable[..., PyTree]
 
     def join(split: list[Any], shared: list[Any]) -> PyTree:
         options = zip(split, shared, nodes, strict=True)
-        return jax.tree.unflatten(
-            structure, [next(n for n in each if n is not None) for each in options]
-        )
+        leaves = [next(node for node in each if node is not None) for each in options]
+        return jax.tree.unflatten(structure, leaves)
 
     split = [node if isinstance(node, PerRow) else None for node in nodes]
     return split, [node if is_array(node) else None for node in nodes], join

@@ -82,10 +82,9 @@ _CONVEX = (
     Method("saga", saga, tune="initial_step"),
     _AUTO,
 )
+_SMALL_BATCHES = {"initial_step": 0.1, "batch_size": 10, "hessian_batch_size": 30}
 _AGAINST_IQN = (
-    Method(
-        "lsos_bfgs", lsos_bfgs, {"initial_step": 0.1, "batch_size": 10, "hessian_batch_size": 30}
-    ),
+    Method("lsos_bfgs", lsos_bfgs, _SMALL_BATCHES),
     Method("iqn", baselines.iqn, deterministic=True),
     _AUTO,
 )

@@ -39,7 +39,7 @@ def newton(
         forcing: delta_k, a number or a schedule. Default: 0.1 / (1 + k / 10000).
         hessian_batch_size: the rows in T. Default: three times the batch, and at most N.
         shift: default: the Hessian's trace times (1 / |T| - 1 / N), estimated along the way. It
-            stands in for the curvature of the rows that T missed.
+            stands in for curvature that T missed, so it is zero from 20 rows a parameter on.
         max_cg_steps: the most products in one solve. Default: twice the parameters, plus 10.
     """
     return Newton(
@@ -81,7 +81,7 @@ class Newton(Direction):
         trace = jnp.where(k > 1, _MEMORY * state.trace + (1 - _MEMORY) * trace, trace)
         trace = jnp.where(jnp.isfinite(trace), trace, state.trace)
         missed = 0 if problem.endless else 1 / (problem.num_rows * problem.num_shards)
-        shift = trace * jnp.maximum(1 / sample.count - missed, 0)
+        shift = trace * jnp.maximum(1 / sample.count - missed, 0) * (sample.count < 20 * x.size)
         grad, length = unit(context.grad)
         solution, shift = self._solve(
             hessian,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.control import ceil_div, keep_idle_lanes, lane_max, when
+from lsos_jax._core.control import ceil_div, keep_idle_lanes, lane_by_lane, lane_max, when
 from lsos_jax._core.numerics import dot, epsilon, norm
 from lsos_jax._core.trees import cast_like, pytree, select
 from lsos_jax.objectives.base import Objective
@@ -144,8 +144,10 @@ def _open(problem: Problem, state: State, key: jax.Array) -> State:
     seed = jnp.where(control.position == 0, seed_from(key, state.k), state.sampler)
 
     def refresh(carry: tuple[Preconditioner, Passes]) -> tuple[Preconditioner, Passes]:
-        estimate, rows = estimate_preconditioner(
-            problem, anchor.x, control.value, anchor.grad, mix(seed, 1)
+        estimate, rows = lane_by_lane(
+            lambda: estimate_preconditioner(
+                problem, anchor.x, control.value, anchor.grad, mix(seed, 1)
+            )
         )
         return estimate, carry[1].add(problem, rows, whole=1)
 

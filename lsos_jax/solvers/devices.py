@@ -26,7 +26,12 @@ def spread(function: Callable[..., T], devices: Sequence[Any] | None = None) -> 
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), (_AXIS,))
 
     def on_device(items: PyTree, shared: tuple[Any, ...]) -> T:
-        return jax.vmap(lambda item: function(item, *shared))(items)
+        def one(item: PyTree) -> T:
+            return function(item, *shared)
+
+        # A CPU gains little from batching runs, and in turn each stops as soon as it is done.
+        on_cpu = mesh.devices[0].platform == "cpu"
+        return jax.lax.map(one, items) if on_cpu else jax.vmap(one)(items)
 
     split = PartitionSpec(_AXIS)
     mapped = jax.shard_map(
