@@ -1,0 +1,113 @@
+"""What the benchmarks share. Importing this turns float64 on."""
+
+import argparse
+import ctypes
+import functools
+import gc
+import os
+import time
+
+import jax
+import numpy as np
+import scipy.stats
+
+from lsos_jax.experiments import load_dataset
+from lsos_jax.experiments.records import current_versions
+from lsos_jax.experiments.reference import logistic_optimum
+
+jax.config.update("jax_enable_x64", True)
+
+SIX = "a9a", "w8a", "mushrooms", "phishing", "cod-rna", "rcv1-standin"
+
+
+@functools.cache
+def load(name):
+    return ill_conditioned(1_000_000) if name == "million" else load_dataset(name)
+
+
+@functools.cache
+def optimum(name):
+    X, y = load(name)
+    return logistic_optimum(X, y, 1 / len(y))
+
+
+def data_file(name):
+    return os.path.join(os.environ["LSOS_DATA_DIR"], f"{name}.bz2")
+
+
+def ill_conditioned(num_rows, num_features=50):
+    """Gaussian rows whose covariance has the condition number 1e4, along random axes."""
+    rng = np.random.default_rng(0)
+    axes = scipy.stats.ortho_group.rvs(num_features, random_state=rng)
+    mixing = np.logspace(0, -2, num_features)[:, None] * axes
+    truth = rng.normal(size=num_features) * 2 / num_features**0.5
+    X, y = np.empty((num_rows, num_features)), np.empty(num_rows)
+    for rows in np.array_split(np.arange(num_rows), 100):
+        white = rng.normal(size=(len(rows), num_features))
+        X[rows] = white @ mixing
+        y[rows] = np.where(white @ truth > rng.logistic(size=len(rows)), 1.0, -1.0)
+    return X, y
+
+
+def seconds(function, *args):
+    started = time.perf_counter()
+    jax.block_until_ready(function(*args))
+    return time.perf_counter() - started
+
+
+def warm_seconds(function, *args, repeats=5):
+    """The least time of several calls, or of fewer if they are slow."""
+    times = [seconds(function, *args)]
+    while len(times) < repeats and sum(times) < 3:
+        times.append(seconds(function, *args))
+    return min(times)
+
+
+def compile_timed(function, *args):
+    """The compiled function, and the seconds for tracing, lowering and compiling it."""
+    started = time.perf_counter()
+    compiled = jax.jit(function).lower(*args).compile()
+    return compiled, time.perf_counter() - started
+
+
+def keys(count):
+    return jax.vmap(jax.random.key)(np.arange(count))
+
+
+def header(*cells):
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def run_sections(description, *sections):
+    """Run the sections named on the command line, or all."""
+    known = {section.__name__: section for section in sections}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(known)}")
+    names = parser.parse_args().sections or known
+    if unknown := set(names) - set(known):
+        parser.error(f"unknown sections: {', '.join(unknown)}")
+    print(current_versions())
+    for name in names:
+        known[name]()
+
+
+def peak_megabytes(function):
+    """By how much the resident memory rises during the call. Linux with glibc only."""
+
+    def read(field):
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith(field)) / 1000
+
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    with open("/proc/self/clear_refs", "w") as file:
+        file.write("5")
+    before = read("VmRSS")
+    jax.block_until_ready(function())
+    return read("VmHWM") - before

@@ -1,0 +1,97 @@
+import re
+import signal
+import sys
+
+import numpy as np
+import pytest
+from helpers import classification, output_of, start_python
+from sklearn.datasets import dump_svmlight_file
+from sklearn.linear_model import LogisticRegression
+
+from lsos_jax import cli
+
+X, Y = classification(100)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli, "_configure_jax", lambda: None)  # no persistent cache in this process
+    dump_svmlight_file(X, (Y + 3) / 2, "toy")
+    return tmp_path
+
+
+def test_without_a_file():
+    output = output_of(start_python("-m", "lsos_jax", "fit"))
+    assert re.search(r"objective 0.06656900800\d, gradient norm .*, status CONVERGED", output)
+    assert "time:" in output
+
+
+def test_weights_and_plot(folder, capsys):
+    flags = "--solver lsos-bfgs --step 0.1 --seeds 2 --intercept --save w.npy --plot p.png"
+    assert cli.main(["fit", "toy", *flags.split()]) == 0
+    theirs = LogisticRegression(tol=1e-10).fit(X, Y)
+    np.testing.assert_allclose(np.load("w.npy"), [*theirs.coef_[0], *theirs.intercept_], atol=1e-5)
+    assert (folder / "p.png").read_bytes().startswith(b"\x89PNG")
+    assert capsys.readouterr().out.count("CONVERGED") == 2
+
+
+def test_ctrl_c_keeps_the_best_result():
+    flags = "--solver saga --tol 0 --epochs 100000000 --save w.txt"
+    process = start_python(
+        "-c",
+        "import signal, sys; from lsos_jax.cli import main; "
+        "signal.signal(signal.SIGINT, signal.default_int_handler); sys.exit(main())",
+        *["fit", "toy", *flags.split()],
+    )
+    try:
+        next(line for line in process.stderr if "objective" in line)
+        process.send_signal(signal.SIGINT)
+        output, errors = process.communicate(timeout=120)
+    finally:
+        process.kill()
+    assert (process.returncode, "Traceback" in errors) == (130, False)
+    w = np.loadtxt("w.txt")
+    value = np.logaddexp(0, -Y * (X @ w)).mean() + w @ w / 200
+    assert value == pytest.approx(float(re.search(r"objective (\S+),", output)[1]), abs=1e-11)
+    assert value < np.log(2)
+
+
+@pytest.mark.parametrize(
+    ("content", "arguments", "message"),
+    [
+        ("", "fit bad", "empty"),
+        ("1,2,3\n", "fit bad", "line 1: this looks like CSV"),
+        ("1 2147483648:1\n", "fit bad", "max_features"),
+        ("1 1:1\n2 1:1\n3 1:1\n", "fit bad", "two classes"),
+        ("", "fit missing", "No such file"),
+        ("", "fit toy --save nowhere/w.npy", "Cannot write nowhere"),
+        ("", "fit toy --plot .", "Cannot write"),
+        ("", "fit toy --save toy", "different files"),
+        ("", "fit toy --step 0.1", "chooses its own steps"),
+        ("", "fit toy --seeds 0", "--seeds must be at least 1"),
+        ("", "compare convex --data toy --out bad", "bad"),
+        ("", "compare convex --data nothing", "'nothing' is no file"),
+        ("", "compare iqn --methods ggr", "choose from lsos_bfgs, iqn, lsos_auto"),
+    ],
+)
+def test_errors_come_before_the_run(folder, capsys, content, arguments, message):
+    (folder / "bad").write_text(content)
+    assert cli.main(arguments.split()) == 1
+    output, errors = capsys.readouterr()
+    assert message in errors
+    assert not output
+
+
+def test_a_missing_extra_is_named(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "matplotlib.backend_bases", None)
+    assert cli.main(["fit", "toy", "--plot", "p.png"]) == 1
+    assert 'pip install ".[plot]"' in capsys.readouterr().err
+
+
+def test_compare(folder, capsys):
+    assert cli.main(["compare", "iqn", "--data", "toy", "--seeds", "2", "--epochs", "2"]) == 0
+    assert len(re.findall(r"^\| toy ", capsys.readouterr().out, re.MULTILINE)) == 3
+    assert sorted(path.suffix for path in (folder / "results").iterdir()) == [".json"] * 3 + [
+        ".png"
+    ]

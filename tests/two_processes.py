@@ -1,0 +1,25 @@
+"""One of two processes that each hold their own rows: `two_processes.py ADDRESS INDEX`."""
+
+import json
+import sys
+
+import jax
+import numpy as np
+from helpers import KEY, SOLVERS, classification
+
+import lsos_jax as lsos
+
+address, index = sys.argv[1], int(sys.argv[2])
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_cpu_collectives_implementation", "gloo")
+jax.distributed.initialize(address, 2, index, coordinator_bind_address=address)
+
+values = {}
+for sparse in False, True:
+    X, y = classification(203, 40, sparse=sparse)
+    own = slice(90) if index == 0 else slice(90, None)
+    data = lsos.shard_rows(lsos.dataset(X[own], y[own]))
+    for name in "lsos_bfgs", "lsos_auto":
+        result = lsos.solve(SOLVERS[name](lsos.logistic(0.1)), np.zeros(40), KEY, data)
+        values[f"{name} {sparse}"] = float(result.value), int(result.status)
+print("\n" + json.dumps(values))
