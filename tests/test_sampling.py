@@ -30,9 +30,11 @@ def test_two_positions_get_a_uniform_pair_of_rows(size):
         assert scipy.stats.chisquare(counts[~np.eye(size, dtype=bool).ravel()]).pvalue > 1e-4
 
 
-def test_batches_of_sorted_rows_vary_like_those_of_a_true_permutation():
-    size, batch = 32_761, 181
-    means = permutations(size, 30).reshape(-1, batch).mean(axis=1)
+@pytest.mark.parametrize("batch", [128, 129, 157, 181])
+def test_batches_of_sorted_rows_vary_like_those_of_a_true_permutation(batch):
+    """The sizes run from one power of two to just below the next."""
+    size = batch**2
+    means = permutations(size, 60).reshape(-1, batch).mean(axis=1)
     expected = (size**2 - 1) / 12 / batch * (size - batch) / (size - 1)
     assert 0.93 < means.var() / expected < 1.07
 

@@ -23,7 +23,7 @@ def test_twenty_seeds_equal_single_runs_and_trace_once(make):
         return lsos.solve(solver, np.zeros(40), key, data)
 
     chex.clear_trace_counter()
-    batched = jax.jit(chex.assert_max_traces(jax.vmap(run, (0, None)), n=1))
+    batched = jax.jit(jax.vmap(chex.assert_max_traces(run, n=1), (0, None)))
     batched(keys[::-1], data)
     results = batched(keys, data)
     assert len(set(results.history.value[:, 0].tolist())) == 20

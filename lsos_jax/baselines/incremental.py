@@ -48,12 +48,12 @@ class Models(NamedTuple):
     def minimise(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The minimiser of the summed models, and W, from the tables alone."""
 
-        def add(total: tuple[jax.Array, jax.Array], row: tuple[jax.Array, ...]) -> tuple:
-            point, grad, matrix = row
-            return (total[0] + grad + dot(matrix, x - point), total[1] + matrix), None
+        def add(row: jax.Array, total: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            point, grad, matrix = (table[row] for table in self[:3])
+            return total[0] + grad + dot(matrix, x - point), total[1] + matrix
 
         zeros = jnp.zeros_like(x), jnp.zeros_like(self.inverse)
-        grad, matrix = lax.scan(add, zeros, self[:3])[0]
+        grad, matrix = lax.fori_loop(0, len(self.points), add, zeros)
         inverse = lane_by_lane(lambda: jnp.linalg.inv(matrix))
         inverse = (inverse + inverse.T) / 2
         return x - dot(inverse, grad), inverse

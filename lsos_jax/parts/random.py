@@ -35,7 +35,7 @@ def shuffle(seed: jax.Array, positions: jax.Array, size: int) -> jax.Array:
     """The entries at `positions` of a random permutation of 0..size-1.
 
     A round rotates all entries, scrambles those below the largest power of two that fits, and
-    reverses the order so that the next round reaches the others. Each of these is a bijection.
+    deals all into two piles, which mixes those with the others. Each of these is a bijection.
     """
     bits = size.bit_length() - 1
     mask, shift, length = np.uint32(2**bits - 1), max(bits // 2, 1), np.uint32(size)
@@ -44,8 +44,9 @@ def shuffle(seed: jax.Array, positions: jax.Array, size: int) -> jax.Array:
         offset = mix(seed, i)
         x = x + offset % length
         x = jnp.where(x >= length, x - length, x)
-        low = (x * (mix(offset, 1) | 1)) & mask
-        return (length - 1) - jnp.where(x <= mask, low ^ (low >> shift), x)
+        low = (x * (mix(offset, 1) | 1) + mix(offset, 2)) & mask
+        x = jnp.where(x <= mask, low ^ (low >> shift), x)
+        return (x >> 1) + (x & 1) * np.uint32((size + 1) // 2)
 
     return lax.fori_loop(0, _ROUNDS, scramble, positions.astype(jnp.uint32)).astype(jnp.int32)
 

@@ -105,6 +105,8 @@ def _solve(
         state = solver._resume(problem, start)
     else:
         state = initial_state(solver, problem, start)
+    # A fresh state holds constants. Hiding them makes a continued run round as a fresh one does.
+    state = lax.optimization_barrier(state)
     run = begin(solver, problem, state, tol)
     history = jax.tree.map(lambda one: jnp.full(max_epochs, one), run.record)
     _, run, state, history = lax.while_loop(unfinished, epoch, (jnp.int32(0), run, state, history))
