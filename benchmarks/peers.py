@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,7 +46,7 @@ class Task(NamedTuple):
         """Functions that prepare the matrix in each layout that fits in memory."""
         if not scipy.sparse.issparse(self.X):
             return [lambda: self.X]
-        return [lambda: self.X] + [self.X.toarray] * (np.prod(self.X.shape) < 3e7)
+        return [lambda: self.X] + [self.X.toarray] * bool(np.prod(self.X.shape) < 3e7)
 
 
 class Fit(NamedTuple):
@@ -205,12 +206,17 @@ def optimistix_lbfgs(task):
     def loss(x, data):
         return full_loss(x, data), None
 
-    def start(x, data):
-        return solver.init(loss, x, data, {}, scalar, None, frozenset())
+    def split_start(x, data):
+        state = solver.init(loss, x, data, {}, scalar, None, frozenset())
+        return equinox.partition(state, equinox.is_array)
 
-    def advance(_, x, state, data):
+    def start(x, data):
+        return split_start(x, data)[0]
+
+    def advance(_, x, arrays, data):
+        state = equinox.combine(arrays, split_start(x, data)[1])
         x, state, _ = solver.step(loss, x, data, {}, state, frozenset())
-        return state.f_info.f, x, state
+        return state.f_info.f, x, equinox.filter(state, equinox.is_array)
 
     return fastest(full_batch(task, start, advance))
 
