@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 # Compilation is most of the suite's time, and these flags cut it to a third. Tests that start a
-# new process do without them, and so does everything if XLA_FLAGS is set.
+# new process mostly do without them, and so does everything if XLA_FLAGS is set.
 os.environ.setdefault(
     "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 )

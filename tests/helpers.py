@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -87,9 +88,9 @@ def real_data(name):
     return X, lsos.binary_labels(y)
 
 
-def start_python(*arguments, **options):
-    """A new process with JAX's default settings."""
-    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+def start_python(*arguments, compile_quickly=False, **options):
+    """A new process with JAX's default settings, or with the suite's compiler flags."""
+    environment = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS" or compile_quickly}
     environment["PYTHONPATH"] = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen(
@@ -104,6 +105,19 @@ def output_of(process):
         process.kill()
     assert process.returncode == 0, errors
     return output
+
+
+def outputs_of_two_processes(*arguments, **options):
+    """Both get a free loopback address and then their index as further arguments."""
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    processes = [start_python(*arguments, address, index, **options) for index in (0, 1)]
+    try:
+        return [output_of(process) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
 
 
 @contextlib.contextmanager

@@ -3,7 +3,6 @@
 import json
 import math
 import re
-import socket
 
 import chex
 import jax
@@ -17,8 +16,7 @@ from helpers import (
     drawn,
     entry,
     logistic_loss,
-    output_of,
-    start_python,
+    outputs_of_two_processes,
     take_steps,
 )
 
@@ -96,15 +94,8 @@ def test_runs_spread_over_devices_equal_single_runs():
 
 
 def test_two_processes_reach_the_optimum():
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    processes = [start_python(ROOT / "tests/two_processes.py", address, index) for index in (0, 1)]
-    try:
-        first, second = (json.loads(output_of(process).splitlines()[-1]) for process in processes)
-    finally:
-        for process in processes:
-            process.kill()
+    outputs = outputs_of_two_processes(ROOT / "tests/two_processes.py")
+    first, second = (json.loads(output.splitlines()[-1]) for output in outputs)
     assert first == second
     assert len(first) == 4
     for label, (value, status) in first.items():

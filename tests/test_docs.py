@@ -1,0 +1,94 @@
+"""The code in the README, the docs, the docstrings and the notebooks runs."""
+
+import doctest
+import importlib
+import os
+import pkgutil
+import re
+import shlex
+import sys
+
+import nbclient
+import nbformat
+import pytest
+from helpers import ROOT, classification, output_of, outputs_of_two_processes, start_python
+from sklearn.datasets import dump_svmlight_file
+
+import lsos_jax as lsos
+from lsos_jax import cli, experiments
+
+PAGES = {
+    str(path.relative_to(ROOT)): path.read_text(encoding="utf-8")
+    for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+}
+SCRIPT = "# fit.py"
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page], re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def test_python_blocks(page, tmp_path):
+    """Each page is one program, with JAX's default settings."""
+    program = "\n".join(b for b in blocks(page, "python") if not b.startswith(SCRIPT))
+    output_of(start_python("-c", program, cwd=tmp_path, compile_quickly=page != "README.md"))
+
+
+def test_the_script_for_several_processes():
+    (script,) = (b for b in blocks("docs/devices.md", "python") if b.startswith(SCRIPT))
+    outputs = outputs_of_two_processes("-c", script, 2, compile_quickly=True)
+    assert all("CONVERGED" in output for output in outputs)
+
+
+COMMANDS = [
+    command
+    for page in PAGES
+    for block in blocks(page, "sh")
+    for command in re.findall(r"lsos-jax (.*)", block.replace("\\\n", ""))
+]
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_commands_on_small_data(command, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli, "_configure_jax", lambda: None)
+    dump_svmlight_file(*classification(), "a9a.bz2", zero_based=False)
+    small = "--data a9a.bz2 --methods lsos_auto --seeds 2 --epochs 1" * command.startswith(
+        "compare"
+    )
+    assert cli.main(shlex.split(f"{command} {small}")) == 0
+    assert "objective" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("LSOS_NOTEBOOK_SMALL", "1")
+    monkeypatch.setenv("PATH", os.path.dirname(sys.executable), prepend=os.pathsep)
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.NotebookClient(notebook, timeout=300).execute(cwd=tmp_path)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_docstrings():
+    names = [module.name for module in pkgutil.walk_packages(lsos.__path__, "lsos_jax.")]
+    results = [doctest.testmod(importlib.import_module(n)) for n in names if "__main__" not in n]
+    assert sum(result.attempted for result in results) > 0
+    assert sum(result.failed for result in results) == 0
+
+
+def test_every_public_name_is_documented():
+    words = set(re.findall(r"\w+", " ".join(PAGES.values())))
+    for module in lsos, lsos.parts, lsos.baselines, experiments:
+        assert set(module.__all__) - words == set()
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page]):
+        path = (ROOT / page).parent / target if target else ROOT / page
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
