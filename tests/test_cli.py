@@ -5,10 +5,12 @@ import sys
 import numpy as np
 import pytest
 from helpers import classification, output_of, start_python
-from sklearn.datasets import dump_svmlight_file
+from sklearn.datasets import dump_svmlight_file, load_breast_cancer
 from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import scale
 
 from lsos_jax import cli
+from lsos_jax.experiments.reference import logistic_optimum
 
 X, Y = classification(100)
 
@@ -23,7 +25,10 @@ def folder(tmp_path, monkeypatch):
 
 def test_without_a_file():
     output = output_of(start_python("-m", "lsos_jax", "fit"))
-    assert re.search(r"objective 0.06656900800\d, gradient norm .*, status CONVERGED", output)
+    value = float(re.search(r"objective (.*), gradient norm .*, status CONVERGED", output)[1])
+    features, labels = load_breast_cancer(return_X_y=True)
+    best = logistic_optimum(scale(features), 2.0 * labels - 1, 1 / len(labels))
+    assert value == pytest.approx(best, abs=1e-11)
     assert "time:" in output
 
 
