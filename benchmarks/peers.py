@@ -7,6 +7,7 @@ reaches it. JAX peers are told F* and stop the moment that they get there.
 import contextlib
 import functools
 import io
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ import scipy.sparse
 from common import compile_timed, keys, seconds, warm_seconds
 from cyanure.estimators import LogisticRegression as Cyanure
 from jax import lax
+from jax.experimental.sparse import BCOO, BCSR
 from sklearn.linear_model import LogisticRegression
 
 import lsos_jax as lsos
@@ -67,10 +69,9 @@ def loosest(task, weights_at):
     for tol in TOLERANCES:
         results = []
         spent = seconds(lambda tol=tol, results=results: results.extend(weights_at(tol)))
-        error = max(map(task.error, results))
+        error, spent = max(map(task.error, results)), spent / len(results)
         found = {target: tol for target in ERRORS if error <= target} | found
-        slow = spent > task.limit * len(results)
-        if len(found) == len(ERRORS) or slow or (error == last and spent > task.limit / 4):
+        if len(found) == len(ERRORS) or spent > task.limit / (4 if error == last else 1):
             break
         last = error
     return found
@@ -160,7 +161,18 @@ def _forward(x, data):
 full_loss.defvjp(_forward, lambda grad, cotangent: (cotangent * grad, None))
 
 
-def full_batch(task, start, advance, settings=(0.0,)):
+def stock(kind, layout, y):
+    """What JAX alone offers: a dense array, or a sparse matrix of this kind."""
+    X = layout()
+    return kind.from_scipy_sparse(X) if scipy.sparse.issparse(X) else jnp.asarray(X), jnp.asarray(y)
+
+
+def stock_loss(x, data):
+    X, y = data
+    return (jnp.sum(jax.nn.softplus(-y * (X @ x))) + x @ x / 2) / len(y)
+
+
+def full_batch(task, start, advance, settings=(0.0,), stores=(both_ways,)):
     """Iterate `advance(setting, x, state, data) -> value, x, state` until the value is low."""
 
     def solve(data, setting, target, most):
@@ -172,8 +184,8 @@ def full_batch(task, start, advance, settings=(0.0,)):
         return lax.while_loop(lambda c: (c[0] < most) & ~(c[1] <= target), step, first)[:2]
 
     variants = []
-    for layout in task.layouts():
-        prepare = functools.partial(both_ways, layout, task.y)
+    for store, layout in itertools.product(stores, task.layouts()):
+        prepare = functools.partial(store, layout, task.y)
         compiled, compiling = compile_timed(solve, data := prepare(), 1.0, 1.0, 1)
         pace = warm_seconds(compiled, data, settings[0], 0.0, 10, repeats=2) / 10
         variants.append((pace, prepare, compiled, compiling, data))
@@ -188,16 +200,21 @@ def full_batch(task, start, advance, settings=(0.0,)):
                 yield error, Fit(warm_seconds(run, data, repeats=3), prepare, run, compiling)
 
 
-def optax_lbfgs(task):
+def optax_lbfgs(task, objective=full_loss, stores=(both_ways,)):
     optimiser = optax.lbfgs()
 
     def advance(_, x, state, data):
-        loss = functools.partial(full_loss, data=data)
+        loss = functools.partial(objective, data=data)
         value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
         updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=loss)
         return optax.tree.get(state, "value"), x + updates, state
 
-    return fastest(full_batch(task, lambda x, _: optimiser.init(x), advance))
+    return fastest(full_batch(task, lambda x, _: optimiser.init(x), advance, stores=stores))
+
+
+def stock_optax_lbfgs(task):
+    """Without our sparse products, and with gradients by automatic differentiation."""
+    return optax_lbfgs(task, stock_loss, [functools.partial(stock, kind) for kind in (BCOO, BCSR)])
 
 
 def optimistix_lbfgs(task):
@@ -261,6 +278,7 @@ LIBRARIES = {
 COMPETITORS = {
     "lsos_auto": lsos_auto,
     "optax.lbfgs": optax_lbfgs,
+    "optax.lbfgs, stock JAX": stock_optax_lbfgs,
     "Optimistix LBFGS": optimistix_lbfgs,
     "optax.adam": optax_adam,
     **LIBRARIES,

@@ -40,6 +40,7 @@ def six():
     times = {label: np.array(t) for label, t in compete(SIX, limit=3)[1e-8].items()}
     rivals = {
         "optax.lbfgs": times["optax.lbfgs"],
+        "optax.lbfgs, stock JAX": times["optax.lbfgs, stock JAX"],
         "the fastest of scikit-learn and Cyanure": np.min([times[n] for n in LIBRARIES], axis=0),
         "scikit-learn saga": times["scikit-learn saga"],
     }

@@ -10,6 +10,7 @@ from helpers import KEY, classification, drawn, logistic_loss, take_steps
 
 import lsos_jax as lsos
 from lsos_jax import Status
+from lsos_jax._core.cholesky import inverse_cholesky
 from lsos_jax.experiments.reference import logistic_optimum
 
 X, Y = classification(1000, 20)
@@ -118,3 +119,22 @@ def test_a_state_can_go_on_with_another_penalty():
     second = lsos.solve(lsos.lsos_auto(lsos.logistic(1e-3)), first.state, KEY, data)
     assert second.status == Status.CONVERGED
     assert abs(second.value - logistic_optimum(X, Y, 1e-3)) < 1e-10
+
+
+@pytest.mark.parametrize("size", [1, 24, 25, 123, 400])
+def test_the_inverse_cholesky_factor_is_numpys(size):
+    rows = np.random.default_rng(size).normal(size=(size // 2 + 1, size))
+    matrix, factorise = rows.T @ rows + 1e-3 * np.eye(size), jax.jit(inverse_cholesky)
+    expected = np.linalg.inv(np.linalg.cholesky(matrix))
+    np.testing.assert_allclose(factorise(matrix), expected, atol=1e-7)
+    assert np.isnan(factorise(-matrix)).any()
+
+
+def test_a_convex_linear_model_stays_inside_its_domain():
+    """Poisson regression with the identity link: slopes are finite where values are not."""
+    features, truth = RNG.random((1000, 3)), np.array([0.2, 1.0, 3.0])
+    objective = lsos.linear_model(lambda mean, count: mean - count * jnp.log(mean), convex=True)
+    data = lsos.dataset(features, features @ truth)
+    result = lsos.solve(lsos.lsos_auto(objective), np.full(3, 50.0), KEY, data)
+    assert result.status == Status.CONVERGED
+    np.testing.assert_allclose(result.params, truth, atol=1e-4)

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 
 import lsos_jax as lsos
 from lsos_jax.parts.random import draw_rows, mix, shuffle
+from lsos_jax.parts.sampling import dealt_rows
 
 
 def permutations(size, count):
@@ -53,3 +56,20 @@ def test_each_epoch_is_a_new_partition(new_keys):
         np.testing.assert_array_equal(np.sort(rows), np.arange(53))
     assert len({tuple(rows) for rows in epochs}) == 3
     assert [len(set(drawn(rows))) for rows in infos.hessian_batch[8:11]] == [0, 24, 0]
+
+
+@given(st.integers(1, 20), st.integers(0, 50), st.integers(0, 2**32 - 1))
+def test_dealt_batches_are_a_partition_with_sizes_that_no_seed_changes(count, extra, seed):
+    size = count + extra
+    problem = SimpleNamespace(num_rows=size, shard_index=0)
+    deal = jax.jit(jax.vmap(lambda batch: dealt_rows(problem, np.uint32(seed), batch, count)))
+    rows = np.asarray(deal(jnp.arange(count, dtype=jnp.int32)))
+    np.testing.assert_array_equal(np.sort(drawn(rows)), np.arange(size))
+    assert list((rows >= 0).sum(axis=1)) == list(map(len, np.array_split(range(size), count)))
+
+
+def test_dealt_batches_do_not_follow_a_period_of_the_data():
+    problem = SimpleNamespace(num_rows=16_000, shard_index=0)
+    first, second = (dealt_rows(problem, np.uint32(seed), jnp.int32(3), 16) for seed in (0, 1))
+    for residues in first % 16, (first - second) % 16:
+        assert scipy.stats.chisquare(np.bincount(residues, minlength=16)).pvalue > 1e-4

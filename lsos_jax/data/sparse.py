@@ -188,7 +188,9 @@ class _Batch(_Chunks):
     def _block(self, start: int | jax.Array) -> _Block:
         """The batch's chunks from `start` on, and zero chunks after the last."""
         slots = start + jnp.arange(self._capacity, dtype=jnp.int32)
-        owners = jnp.minimum(jnp.searchsorted(self._ends, slots, side="right"), self._size - 1)
+        places = jnp.clip(self._ends[:-1] - start, 0, self._capacity)
+        rows_ended = add_at(jnp.zeros(self._capacity + 1, jnp.int32), places, jnp.int32(1))
+        owners = jnp.cumsum(rows_ended[:-1], dtype=jnp.int32)
         blank = self._matrix.values.shape[0] - 1
         chunks = jnp.where(slots < self._ends[-1], slots + take(self._shifts, owners), blank)
         return self._gather(chunks, owners)

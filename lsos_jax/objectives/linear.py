@@ -62,7 +62,8 @@ def _softplus(z: jax.Array) -> jax.Array:
     s, series = small / (2 + small), 0 * small
     for k in reversed(range(jnp.finfo(z.dtype).nmant // 3)):
         series = series * s**2 + 2 / (2 * k + 1)
-    return jnp.maximum(z, 0) + s * series
+    # Unlike a maximum, this keeps XLA from moving all of the above into its slow summing kernel.
+    return jnp.where(z > 0, z + s * series, s * series)
 
 
 _softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))

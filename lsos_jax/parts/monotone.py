@@ -20,18 +20,23 @@ def change(value: jax.Array, difference: jax.Array, trapezoid: jax.Array) -> jax
     )
 
 
-def corrected_search(line: Line, slope: jax.Array, first: jax.Array, decrease: float) -> Move:
+def corrected_search(
+    line: Line, slope: jax.Array, first: jax.Array, decrease: float, by_slopes: bool = False
+) -> Move:
     """Backtrack on `line` plus the linear term that makes its slope at zero equal `slope`.
 
     A variance-reduced estimate g is not the gradient of the batch function f. The function
     f(x + t d) + t (g - grad f(x))'d has the batch's curvature and the estimate's slope g'd.
+    `by_slopes` always takes the trapezoid rule, which spares evaluating a convex line's values.
     """
     one = jnp.ones_like(first)
     value, own_slope = jax.jvp(line, (0 * one,), (one,))
 
     def corrected(t: jax.Array) -> jax.Array:
         end, end_slope = jax.jvp(line, (t,), (one,))
-        difference = end - value + t * (slope - own_slope)
-        return change(value, difference, t * (slope + (end_slope - own_slope) / 2))
+        trapezoid = t * (slope + (end_slope - own_slope) / 2)
+        if by_slopes:
+            return trapezoid
+        return change(value, end - value + t * (slope - own_slope), trapezoid)
 
     return backtrack(corrected, lambda t: decrease * t * slope, first, 0.5, 60, slope < 0)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 
+from lsos_jax._core.cholesky import inverse_cholesky
 from lsos_jax._core.control import blocks_of
 from lsos_jax._core.numerics import dot, epsilon, positive_or_one, take
 from lsos_jax.objectives.linear import LinearProblem
@@ -45,8 +45,7 @@ def estimate_preconditioner(
         return Preconditioner(diagonal, None), rows
     identity = jnp.eye(problem.size, dtype=x.dtype)
     shrinkage = epsilon(x) ** (2 / 3) if problem.convex else _NONCONVEX_SHRINKAGE
-    lower = lax.linalg.cholesky(scaled + shrinkage * identity, symmetrize_input=False)
-    factor = solve_triangular(lower, identity, lower=True)
+    factor = inverse_cholesky(scaled + shrinkage * identity)
     factor = jnp.where(jnp.isfinite(factor).all(), factor, identity)
     return Preconditioner(diagonal, factor * lax.rsqrt(diagonal)[None, :]), rows
 

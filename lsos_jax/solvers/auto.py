@@ -10,6 +10,7 @@ from lsos_jax._core.control import ceil_div, keep_idle_lanes, lane_by_lane, lane
 from lsos_jax._core.numerics import dot, epsilon, norm
 from lsos_jax._core.trees import cast_like, pytree, select
 from lsos_jax.objectives.base import Objective
+from lsos_jax.objectives.linear import LinearProblem
 from lsos_jax.objectives.problem import Problem, flatten
 from lsos_jax.parts.conjugate_gradients import conjugate_gradients
 from lsos_jax.parts.gradients import Anchor
@@ -17,7 +18,7 @@ from lsos_jax.parts.monotone import change, corrected_search
 from lsos_jax.parts.preconditioner import Preconditioner, dense_rows, estimate_preconditioner
 from lsos_jax.parts.protocols import Move, no_rows
 from lsos_jax.parts.random import mix, seed_from
-from lsos_jax.parts.sampling import rows_at
+from lsos_jax.parts.sampling import dealt_rows
 from lsos_jax.solvers.base import Solver, require_objective
 from lsos_jax.solvers.state import Info, Passes, State
 
@@ -25,6 +26,8 @@ _BATCHES_IF_DENSE, _BATCHES_IF_DIAGONAL, _SMALLEST_BATCH, _LARGEST_BATCH = 16, 3
 _HIGHEST_CEILING, _GROWTH, _CUT = 0.5, 1.5, 0.4
 _STRIKES = 4
 """After this many undone or slow epochs, noise dominates and the batch becomes all rows."""
+_STALE_GAIN = 1e-3
+"""The share of the objective that an epoch must gain for a new preconditioner to be due."""
 _MAX_CG_STEPS = 200
 
 
@@ -158,12 +161,12 @@ def _open(problem: Problem, state: State, key: jax.Array) -> State:
 
 def _batch_step(problem: Problem, state: State, count: int) -> tuple[State, Info]:
     control, anchor, x = state.step_rule, state.gradient, flatten(state.params)
-    # Dealing the rows out like cards keeps the batches' sizes within one of each other.
-    positions = control.position + count * jnp.arange(ceil_div(problem.num_rows, count), dtype="i4")
-    sample = problem.sample(x, rows_at(problem, state.sampler, positions))
+    sample = problem.sample(x, dealt_rows(problem, state.sampler, control.position, count))
     grad = anchor.estimate(sample)
     direction = -state.direction.solve(grad)
-    move = corrected_search(sample.along(direction), dot(grad, direction), control.ceiling, 0.4)
+    line, slope = sample.along(direction), dot(grad, direction)
+    by_slopes = problem.convex and isinstance(problem, LinearProblem)
+    move = corrected_search(line, slope, control.ceiling, 0.4, by_slopes)
     x = jnp.where(move.accepted, x + move.step_size * direction, x)
     total = jnp.where(control.position >= count // 2, control.total + (x - anchor.x), 0)
     state = state._replace(passes=state.passes.add(problem, sample.rows))
@@ -219,7 +222,7 @@ def _close(problem: Problem, state: State, count: int) -> State:
         last_step=control.last_step,
         last_gain=jnp.where(kept, gain, control.last_gain),
         strikes=strikes,
-        stale=kept & (gain > 1e-3 * jnp.abs(value)),
+        stale=kept & (gain > _STALE_GAIN * jnp.abs(value)),
     )
     return state._replace(
         params=problem.unflatten(anchor.x),
