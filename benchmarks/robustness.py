@@ -48,7 +48,8 @@ def report(name, results, best):
 
 def report_logistic(name, X, y, l2, weights=None, epochs=100):
     solver, data = lsos.lsos_auto(lsos.logistic(l2)), lsos.dataset(X, y, weights)
-    results = run_seeds(solver, jnp.zeros(X.shape[1]), data, max_epochs=epochs)
+    tol = min(1e-7, (2e-8 * l2) ** 0.5)  # with a tiny penalty the default does not imply 1e-8
+    results = run_seeds(solver, jnp.zeros(X.shape[1]), data, max_epochs=epochs, tol=tol)
     report(name, results, logistic_optimum(X, y, l2, weights))
 
 
