@@ -66,7 +66,7 @@ def warm_seconds(function, *args, repeats=5):
 def compile_timed(function, *args):
     """The compiled function, and the seconds for tracing, lowering and compiling it."""
     started = time.perf_counter()
-    compiled = jax.jit(function).lower(*args).compile()
+    compiled = jax.jit(lambda *a: function(*a)).lower(*args).compile()  # new, so never cached
     return compiled, time.perf_counter() - started
 
 
