@@ -8,8 +8,11 @@ from hypothesis import settings
 
 # Compilation is most of the suite's time, and these flags cut it to a third. Tests that start a
 # new process mostly do without them, and so does everything if XLA_FLAGS is set.
+# Without the third, the first two make a kernel's rounding depend on its neighbours in the program.
 os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_cpu_parallel_codegen_split_count=1",
 )
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
