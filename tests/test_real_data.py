@@ -10,6 +10,7 @@ from helpers import KEY, real_data
 import lsos_jax as lsos
 from lsos_jax.experiments.reference import logistic_optimum
 
+OPTIMISED = {"xla_backend_optimization_level": 2}  # these runs take longer than their compilation
 BFGS = functools.partial(lsos.lsos_bfgs, initial_step=0.01)
 RUNS = [
     *(
@@ -34,9 +35,12 @@ def optimum(name):
 def test_the_error_falls_to_1e_8(make, name):
     X, y = real_data(name)
     solver, epochs = make(lsos.logistic(1 / len(y))), 200 if make is lsos.baselines.iqn else 40
-    result = lsos.solve(
-        solver, np.zeros(X.shape[1]), KEY, lsos.dataset(X, y), max_epochs=epochs, tol=5e-7
-    )
+
+    @functools.partial(jax.jit, compiler_options=OPTIMISED)
+    def run(data):
+        return lsos.solve(solver, np.zeros(X.shape[1]), KEY, data, max_epochs=epochs, tol=5e-7)
+
+    result = run(lsos.dataset(X, y))
     assert abs(result.history.value.min() - optimum(name)) <= 1e-8
 
 
