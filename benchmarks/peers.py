@@ -65,15 +65,14 @@ def fastest(fits):
 
 def loosest(task, weights_at):
     """For each error, the loosest tolerance at which every result of `weights_at` reaches it."""
-    found, last = {}, None
+    found = {}
     for tol in TOLERANCES:
         results = []
         spent = seconds(lambda tol=tol, results=results: results.extend(weights_at(tol)))
         error, spent = max(map(task.error, results)), spent / len(results)
         found = {target: tol for target in ERRORS if error <= target} | found
-        if len(found) == len(ERRORS) or spent > task.limit / (4 if error == last else 1):
+        if len(found) == len(ERRORS) or spent > task.limit:
             break
-        last = error
     return found
 
 

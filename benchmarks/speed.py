@@ -52,7 +52,7 @@ def six():
 
 
 def million():
-    compete(["million"], limit=10)
+    compete(["million"], limit=20)
 
 
 if __name__ == "__main__":
