@@ -6,8 +6,8 @@ import jax
 import pytest
 from hypothesis import settings
 
-# Compilation is most of the suite's time, and these flags cut it to a third. Tests that start a
-# new process mostly do without them, and so does everything if XLA_FLAGS is set.
+# Compilation is most of the suite's time, and these flags cut it to a third. Some tests that
+# start a new process do without them, and so does everything if XLA_FLAGS is set.
 # Without the third, the first two make a kernel's rounding depend on its neighbours in the program.
 os.environ.setdefault(
     "XLA_FLAGS",
