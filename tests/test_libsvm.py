@@ -88,6 +88,7 @@ def test_files_read_together_share_base_and_width(write):
         (b"1 1:1\n1 0:1\n", {"zero_based": False}, "line 2.*index 0"),
         (b"PK\3\4\0\0\0\0", {}, "binary"),
     ],
+    ids=lambda value: "" if isinstance(value, bytes) else None,  # gzip's bytes hold the time
 )
 def test_faults_are_named(write, content, options, message):
     with pytest.raises(ValueError, match=message):
