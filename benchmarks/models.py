@@ -25,6 +25,7 @@ from common import (
 from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import normalize
+from their_models import offered, their_logistic
 
 import lsos_jax as lsos
 
@@ -76,22 +77,19 @@ def softmax():
 
 
 def l1():
-    """F* is the lower of liblinear's and ours, at tight tolerances."""
+    """F* is the lower of scikit-learn's and ours, at tight tolerances."""
 
-    def liblinear(task, tol):
-        options = {
-            "solver": "liblinear",
-            "fit_intercept": False,
-            "max_iter": 100,
-            "random_state": 0,
-        }
-        return LogisticRegression(C=1 / (task.l1 * len(task.y)), l1_ratio=1, tol=tol, **options)
+    def scikit_learn(solver, task, tol):
+        options = {"solver": solver, "fit_intercept": False, "max_iter": 100, "random_state": 0}
+        return their_logistic(task.l1 * len(task.y), l1=True, tol=tol, **options)
 
     def their_newton(task, tol):
         return skglm.SparseLogisticRegression(task.l1, fit_intercept=False, tol=tol, max_iter=100)
 
     def competitor(make, layout):
         def compete(task):
+            if "newton-cd-gram" in getattr(make, "args", ()) and task.X.shape[1] > 5000:
+                return None  # its matrix would not fit in memory
             own = type(task)(layout(task.X), *task[1:])
             own.l1 = task.l1
             for X in own.layouts():  # skglm compiles on first use
@@ -100,7 +98,7 @@ def l1():
 
         return compete
 
-    tasks = {}
+    tasks, solvers = {}, offered("liblinear", "newton-cd", "newton-cd-gram")
     for name, share in {"a9a": 1e-2, "w8a": 1e-2, "rcv1-standin": 1e-2, "cod-rna": 1e-4}.items():
         X, y = load(name)
         X = scipy.sparse.csr_matrix(
@@ -110,11 +108,14 @@ def l1():
         task.l1 = strength = share * np.abs(X.T @ y).max() / (2 * len(y))
         objective, start = task.problem()
         ours = lsos.solve(lsos.lsos_auto(objective), start, jax.random.key(0), lsos.dataset(X, y))
-        answers = np.asarray(ours.params), liblinear(task, 1e-6).fit(X, y).coef_
+        answers = np.asarray(ours.params), scikit_learn(solvers[0], task, 1e-6).fit(X, y).coef_
         tasks[name] = Lasso(X, y, min(map(task.error, answers)), limit=2)
         tasks[name].l1 = strength
-    both = competitor(liblinear, lambda X: X), competitor(their_newton, lambda X: X.tocsc())
-    report(tasks, dict(zip(("liblinear", "skglm"), both, strict=True)))
+    competitors = {
+        solver: competitor(functools.partial(scikit_learn, solver), lambda X: X)
+        for solver in solvers
+    }
+    report(tasks, competitors | {"skglm": competitor(their_newton, lambda X: X.tocsc())})
 
 
 def derivatives():

@@ -25,6 +25,7 @@ from glum import GeneralizedLinearRegressor
 from jax import lax
 from jax.experimental.sparse import BCOO, BCSR
 from sklearn.linear_model import LogisticRegression
+from their_models import offered
 
 import lsos_jax as lsos
 
@@ -237,7 +238,7 @@ def optimistix_lbfgs(task):
 
 LIBRARIES = {
     f"scikit-learn {solver}": functools.partial(scikit_learn, solver)
-    for solver in ("liblinear", "lbfgs", "newton-cg", "newton-cholesky", "saga")
+    for solver in offered("liblinear", "lbfgs", "newton-cg", "newton-cholesky", "saga")
 } | {"Cyanure": cyanure, "glum": glum}
 COMPETITORS = {
     "lsos_auto": lsos_auto,

@@ -114,3 +114,62 @@ def test_reverse_mode_keeps_nothing_for_each_epoch():
         return sum(leaf.size for leaf in jax.tree.leaves(kept))
 
     assert 0 < residuals(10) == residuals(1000)
+
+
+def scanned(function):
+    """Each solve depends on the one before."""
+    return lambda grid: jax.lax.scan(lambda c, l2: (function(l2 + c @ c), c), PROBE, grid)[0]
+
+
+@pytest.mark.parametrize(
+    ("over", "sharded"),
+    [(scanned, False), (scanned, True), (lsos.spread, False)],
+    ids=["scan", "scan on sharded rows", "spread"],
+)
+def test_second_derivatives_through_a_loop_of_solves(over, sharded):
+    data = lsos.shard_rows((X, Y)) if sharded else (X, Y)
+
+    def ours(l2):
+        objective = lsos.finite_sum(lambda w, row: (row[0] @ w - row[1]) ** 2 / 2, l2)
+        result = solution(objective, data, np.zeros(4), "mnj", max_epochs=500, tol=1e-9)
+        return result.params * result.value
+
+    def right(l2):
+        return jnp.multiply(*ridge(l2, X, Y, np.ones(40)))
+
+    def hessian(function):
+        total = lambda grid: jnp.sum(over(function)(grid) ** 2)  # noqa: E731
+        return jax.jit(jax.hessian(total))(np.array([0.1, 0.5]))
+
+    np.testing.assert_allclose(hessian(ours), hessian(right), rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("general", [False, True])
+def test_derivatives_by_weights_of_zero(general):
+    def objective(l2):
+        if general:
+            return lsos.finite_sum(lambda w, row: (row[0] @ w - row[1]) ** 2 / 2, l2)
+        return lsos.least_squares(l2)
+
+    def ours(l2, weights):
+        data = lsos.dataset(X, Y, weights)
+        result = solution(objective(l2), data, np.zeros(4), "mnj", max_epochs=500, tol=1e-9)
+        return objective(l2).value(result.params + PROBE, data)
+
+    def right(l2, weights):
+        x = ridge(l2, X, Y, weights)[0] + PROBE
+        return weights @ (X @ x - Y) ** 2 / (2 * weights.sum()) + l2 * x @ x / 2
+
+    mixed = (jax.jit(jax.grad(jax.grad(f, 0), 1))(0.3, WEIGHTS) for f in (ours, right))
+    np.testing.assert_allclose(*mixed, atol=1e-6)
+
+
+def test_a_row_without_weight_may_lie_outside_the_domain_unless_weights_move():
+    def ours(l2, weights):
+        objective = lsos.finite_sum(lambda w, row: (w - jnp.sqrt(row[1])) ** 2 / 2, l2)
+        data = lsos.dataset(np.ones((3, 1)), [1.0, 9.0, -1.0], weights)
+        return solution(objective, data, 0.0, "saga").params
+
+    weights = np.array([1.0, 1.0, 0.0])
+    assert jax.jit(jax.grad(jax.grad(ours)))(1.0, weights) == pytest.approx(2 * 2 / 2**3)
+    assert np.isnan(jax.jit(jax.grad(ours, 1))(1.0, weights)[2])

@@ -11,7 +11,8 @@ import scipy.sparse
 import statsmodels.api as sm
 from helpers import KEY, SOLVERS
 from sklearn.datasets import load_digits
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import Ridge
+from their_models import their_logistic
 
 import lsos_jax as lsos
 from lsos_jax import Status
@@ -31,7 +32,7 @@ def fit(objective, data, shape, name="lsos_auto", dtype=float, **options):
 
 def their_softmax(X, y, l2, weights=None):
     total = len(y) if weights is None else weights.sum()
-    model = LogisticRegression(C=1 / (l2 * total), solver="newton-cholesky", tol=1e-12)
+    model = their_logistic(l2 * total, solver="newton-cholesky", tol=1e-12)
     model.fit(X, y, weights)
     return np.vstack([model.coef_.T, model.intercept_ - model.intercept_.mean()])
 

@@ -9,7 +9,8 @@ import scipy.sparse
 from helpers import KEY, SOLVERS
 from hypothesis import given
 from hypothesis import strategies as st
-from sklearn.linear_model import ElasticNet, LogisticRegression
+from sklearn.linear_model import ElasticNet
+from their_models import their_logistic
 
 import lsos_jax as lsos
 from lsos_jax import Status
@@ -98,7 +99,7 @@ def test_sparse_logistic_regression():
     features = scipy.sparse.random_array((200, 1500), density=0.02, rng=RNG).tocsr()
     labels = features @ RNG.normal(size=1500) > 0
     objective, data = lsos.logistic(l1=1e-3), lsos.dataset(features, labels)
-    theirs = LogisticRegression(C=5, l1_ratio=1, solver="liblinear", fit_intercept=False, tol=1e-9)
+    theirs = their_logistic(0.2, l1=True, fit_intercept=False, tol=1e-9)
     right = theirs.fit(features.toarray(), labels).coef_[0]
     assert abs(fit(objective, data, np.zeros(1500)).value - objective.value(right, data)) < 1e-10
 

@@ -5,8 +5,10 @@ import sys
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
+import pinned
 import pytest
 from helpers import KEY, ROOT, SOLVERS, output_of, start_python
 
@@ -64,6 +66,79 @@ def test_saved_states_open_and_continue(release):
     assert auto.passes._asdict() == raw["lsos_auto"]["passes"]
     np.testing.assert_allclose(
         run("lsos_auto", auto, 9).params, run("iqn", np.zeros(3), 30).params, atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_saved_transformations_open_and_continue(release):
+    path = SAVED / f"transformations_{release}"
+    expected = json.loads((SAVED / f"transformations_{release}_later.json").read_text())
+    like = {name: pinned.fresh(name) for name in expected}
+    states = lsos.restore_state(path, like)
+    with ocp.StandardCheckpointer() as checkpointer:
+        chex.assert_trees_all_equal(states, checkpointer.restore(path, like))
+    for name, now in states.items():
+        later = pinned.train(name, now, pinned.STEPS, pinned.LATER)["params"]
+        tolerance = 1e-4 if "float32" in name else 1e-9
+        np.testing.assert_allclose(later["w"], expected[name]["w"], atol=tolerance)
+
+
+@pytest.mark.parametrize("name", pinned.problems())
+def test_each_form_of_lsos_autos_state_opens_and_continues(name):
+    objective, start, data = pinned.problems()[name]
+    solver, path = lsos.lsos_auto(objective), SAVED / "auto_0.2"
+    state = lsos.restore_state(path, {name: jax.eval_shape(solver.init, start, data)})[name]
+    with ocp.StandardCheckpointer() as checkpointer:
+        raw = checkpointer.restore(path)[name]
+    for field in "params", "k", "num_rejected", "initial_value":
+        chex.assert_trees_all_equal(getattr(state, field), raw[field])
+    result = lsos.solve(solver, state, KEY, data)
+    assert result.status == lsos.Status.CONVERGED
+    assert result.grad_norm < 1e-7
+    assert result.state.initial_value == state.initial_value
+
+
+def test_whatever_is_saved_beside_a_state_opens_as_in_orbax(tmp_path):
+    keys = jax.random.split(jax.random.key(3, impl="rbg"))
+    others = {"keys": keys, "old key": jnp.asarray(KEY), "epoch": 2**40, "rate": 0.1, "done": True}
+    others |= {"log": np.arange(3.0), "half": jnp.ones(2, "bfloat16"), "none": None, "empty": {}}
+    tree = {"state": run("mnj", np.zeros(3), 0), "others": others}
+    with ocp.CheckpointManager(tmp_path) as manager:
+        manager.save(1, args=ocp.args.Composite(mine=ocp.args.StandardSave(tree)))
+    blank = {"keys": keys[::-1], "epoch": 0, "rate": 0.0, "done": False, "log": np.zeros(0)}
+    found = lsos.restore_state(tmp_path / "1", tree | {"others": others | blank})
+    assert (found["others"].pop("keys") == others.pop("keys")).all()
+    chex.assert_trees_all_equal(found, tree)
+    assert [type(found["others"][n]) for n in ("epoch", "rate", "done")] == [int, float, bool]
+    with pytest.warns(UserWarning, match="rounded to the float32"):
+        narrow = lsos.restore_state(tmp_path / "1", {"others": {"rate": jnp.float32(0)}})
+    assert narrow["others"]["rate"] == np.float32(0.1)
+    with ocp.PyTreeCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "text", {"name": "a9a", "epoch": 1})
+    assert lsos.restore_state(tmp_path / "text", {"name": ""}) == {"name": "a9a"}
+
+
+def test_arrays_lie_where_those_of_like_do(tmp_path):
+    tree = {"x": jnp.arange(6.0), "keys": jax.random.split(jax.random.key(0), 6)}
+    save(tmp_path / "saved", tree)
+    split = jax.NamedSharding(jax.make_mesh((3,), ("rows",)), jax.P("rows"))
+    with jax.default_device(jax.devices()[2]):
+        uncommitted = {"x": jnp.zeros(6), "keys": jax.random.split(jax.random.key(1), 6)}
+    abstract = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=split), tree)
+    placed = (jax.device_put(tree, place) for place in (jax.devices()[1], split))
+    for like in *placed, uncommitted, abstract:
+        found = lsos.restore_state(tmp_path / "saved", like)
+        for name, leaf in found.items():
+            assert leaf.sharding.is_equivalent_to(like[name].sharding, 1)
+            assert leaf.committed == (like is not uncommitted)
+            assert (jax.device_put(leaf, jax.devices()[0]) == tree[name]).all()
+
+
+def test_an_old_state_opens_from_shapes_alone():
+    like = jax.eval_shape(lambda: run("lsos_auto", np.zeros(3), 0))
+    state = lsos.restore_state(SAVED / "states_0.1", {"lsos_auto": like})["lsos_auto"]
+    np.testing.assert_allclose(
+        run("lsos_auto", state, 9).params, run("iqn", np.zeros(3), 30).params, atol=1e-9
     )
 
 

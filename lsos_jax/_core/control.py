@@ -15,28 +15,25 @@ from jax import lax
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
+from lsos_jax._core.primitives import marker
 from lsos_jax._core.programs import detached
 from lsos_jax._core.trees import select
 
 T = TypeVar("T")
 
 
-def _lane_primitive(name: str, alone: Callable[..., Any], batched: Callable[..., Any]) -> Primitive:
-    """An operation on one array that acts otherwise under `vmap`, and has no derivative."""
-    primitive = Primitive(name)
-    primitive.def_impl(alone)
-    primitive.def_abstract_eval(lambda value: value)
-    mlir.register_lowering(primitive, mlir.lower_fun(alone, multiple_results=False))
-    batching.primitive_batchers[primitive] = lambda args, axes: batched(*args, *axes)
-    ad.defjvp(primitive, None)
-    return primitive
+def _largest(values: Any, axes: Any) -> tuple[jax.Array, None]:
+    (value,), (axis,) = values, axes
+    if not value.shape[axis]:  # no lanes: nothing to do
+        return jnp.any(value, axis).astype(value.dtype), None
+    return lane_max(jnp.max(value, axis)), None
 
 
-_LANE_MAX = _lane_primitive(
-    "lane_max", lambda value: value, lambda value, axis: (lane_max(jnp.max(value, axis)), None)
-)
+_LANE_MAX = marker("lane_max")
+batching.primitive_batchers[_LANE_MAX] = _largest
 # A flag, given that it holds in some lane. Without lanes XLA folds the constant away.
-_GIVEN_ANY = _lane_primitive("given_any", jnp.ones_like, lambda flag, axis: (flag, axis))
+_GIVEN_ANY = marker("given_any", jnp.ones_like)
+batching.primitive_batchers[_GIVEN_ANY] = lambda flags, axes: (flags[0], axes[0])
 
 
 def lane_max(value: jax.Array) -> jax.Array:

@@ -42,7 +42,10 @@ def real(
 def integer(name: str, value: Any, *, at_least: int = 1) -> int:
     """Check an integer option that has to be known at compile time."""
     if is_traced(value):
-        raise TypeError(f"{name} fixes a shape or a loop, so it cannot be traced: pass an int.")
+        raise TypeError(
+            f"{name} fixes a shape or a loop, so it cannot be traced: pass an int, and name it "
+            "in the static_args of optax.inject_hyperparams."
+        )
     try:
         number = operator.index(
             int(value) if isinstance(value, float) and value % 1 == 0 else value

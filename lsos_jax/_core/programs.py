@@ -1,6 +1,6 @@
 """Looking inside traced programs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jax.extend.core import ClosedJaxpr, Jaxpr
@@ -24,6 +24,12 @@ def uses(jaxpr: Jaxpr, *prefixes: str) -> bool:
 def detached(traced: ClosedJaxpr) -> Jaxpr:
     """The program with its constants as first arguments, so that it keeps no tracer alive."""
     jaxpr = traced.jaxpr
-    inputs = [*jaxpr.constvars, *jaxpr.invars]
-    info = jaxpr.debug_info._replace(arg_names=None)
-    return Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, info)
+    return rebuilt(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
+
+
+def rebuilt(
+    jaxpr: Jaxpr, inputs: Sequence[Any], eqns: Sequence[Any], outputs: Sequence[Any]
+) -> Jaxpr:
+    """A program without constants, with the effects and the source of `jaxpr`."""
+    info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    return Jaxpr([], inputs, outputs, eqns, jaxpr.effects, info)

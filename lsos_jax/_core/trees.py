@@ -1,8 +1,7 @@
-"""Dataclasses as pytrees, and `jit` for pytrees that also hold functions and sizes."""
+"""Dataclasses as pytrees, and small operations on any pytree."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -62,6 +61,11 @@ def is_array(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
 
 
+def is_key(leaf: object) -> bool:
+    """Whether it holds typed random keys, or has their shape and dtype."""
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -81,7 +85,7 @@ def cast_like(tree: T, model: T) -> T:
     """Give each leaf the dtype of the same leaf of `model`, and no weak type."""
 
     def cast(leaf: Any, like: Any) -> Any:
-        if jax.dtypes.issubdtype(jnp.result_type(like), jax.dtypes.prng_key):
+        if is_key(like):
             return leaf
         return jnp.asarray(leaf).astype(jnp.result_type(like))
 
@@ -99,32 +103,13 @@ def select(flag: jax.Array, new: T, old: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), new, old)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Constant:
-    """A leaf that is no array, compared by value if it can be hashed and else by identity."""
+def split_arrays(tree: T) -> tuple[list[Any], Callable[[Sequence[Any]], T]]:
+    """The arrays in `tree`, and a function that puts others in their places."""
+    leaves, structure = jax.tree.flatten(tree)
+    others = [None if is_array(leaf) else leaf for leaf in leaves]
 
-    key: Hashable
-    leaf: Any = dataclasses.field(compare=False)
+    def join(arrays: Sequence[Any]) -> T:
+        supply = iter(arrays)
+        return jax.tree.unflatten(structure, [next(supply) if o is None else o for o in others])
 
-
-def _constant(leaf: Any) -> _Constant:
-    return _Constant((type(leaf), leaf) if isinstance(leaf, Hashable) else id(leaf), leaf)
-
-
-def jit_arrays(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit` that traces the array leaves of its arguments and holds the others constant."""
-
-    def traced(structure: Any, constants: tuple[_Constant | None, ...], arrays: list[Any]) -> T:
-        leaves = [a if c is None else c.leaf for c, a in zip(constants, arrays, strict=True)]
-        return function(*jax.tree.unflatten(structure, leaves))
-
-    traced.__name__ = function.__name__
-    compiled = jax.jit(traced, static_argnums=(0, 1))
-
-    @functools.wraps(function)
-    def call(*args: Any) -> T:
-        leaves, structure = jax.tree.flatten(args)
-        constants = tuple(None if is_array(leaf) else _constant(leaf) for leaf in leaves)
-        return compiled(structure, constants, [leaf if is_array(leaf) else None for leaf in leaves])
-
-    return call
+    return list(filter(is_array, leaves)), join

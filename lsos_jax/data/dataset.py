@@ -1,6 +1,6 @@
 """Features, targets and weights as one checked pytree."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,9 @@ from lsos_jax.data.checks import as_numbers, first_row, refuse_row, require_fini
 from lsos_jax.data.matrix import Dense
 from lsos_jax.data.sparse import Sparse, from_csr
 
+T = TypeVar("T")
+_ALIGNMENT = 64
+"""A CPU uses memory that is so aligned as it is, and so needs no second copy."""
 _DENSE_FROM = 1 / 3
 """From this share of nonzeros on, dense storage is faster and at most twice as large."""
 
@@ -54,12 +57,9 @@ def dataset(features: Any, targets: Any, weights: Any = None) -> Dataset:
         >>> dataset([[1, 0], [0, 2], [3, 1]], [1, 0, 1]).shape
         (3, 2)
     """
-    if isinstance(features, Dataset):
-        matrix = features.features
-    else:
-        matrix = jax.device_put(_matrix(features))
+    matrix = features.features if isinstance(features, Dataset) else _on_device(_matrix(features))
     num_rows = matrix.shape[0]
-    targets = jax.device_put(_one_a_row("targets", as_numbers("targets", targets), num_rows))
+    targets = _on_device(_one_a_row("targets", as_numbers("targets", targets), num_rows))
     if weights is None:
         return Dataset(matrix, targets, None, None)
     weights = _one_a_row("weights", _floating(as_numbers("weights", weights)), num_rows)
@@ -70,7 +70,7 @@ def dataset(features: Any, targets: Any, weights: Any = None) -> Dataset:
         raise ValueError(f"weights must not be negative, but row {row} has {weight}.")
     if not is_traced(weights) and first_row(lambda weight: weight > 0, weights) is None:
         raise ValueError("All weights are zero, so there is nothing to fit.")
-    return Dataset(matrix, targets, *jax.device_put((weights, weights.mean())))
+    return Dataset(matrix, targets, *_on_device((weights, weights.mean())))
 
 
 def binary_labels(labels: Any) -> np.ndarray:
@@ -102,6 +102,21 @@ def binary_labels(labels: Any) -> np.ndarray:
             "Group them into two first, or use a regression objective."
         )
     return np.where(labels == classes[1], 1.0, -1.0)
+
+
+def _on_device(tree: T) -> T:
+    """`tree` with no memory in common with NumPy arrays that the user may change later."""
+
+    def own(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray):
+            return leaf
+        memory = np.empty(leaf.nbytes + _ALIGNMENT, np.uint8)
+        start = -memory.ctypes.data % _ALIGNMENT
+        copy = memory[start : start + leaf.nbytes].view(leaf.dtype).reshape(leaf.shape)
+        copy[...] = leaf
+        return copy
+
+    return jax.device_put(jax.tree.map(own, tree))
 
 
 def _floating(array: Any) -> Any:

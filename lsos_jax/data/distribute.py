@@ -10,7 +10,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from lsos_jax._core.control import ceil_div
-from lsos_jax._core.trees import PyTree
+from lsos_jax._core.trees import PyTree, is_key, pytree, static
 from lsos_jax.data import sparse
 from lsos_jax.data.checks import require_finite
 from lsos_jax.data.dataset import Dataset
@@ -29,6 +29,7 @@ def deal(num_rows: int, num_shards: int, length: int) -> tuple[np.ndarray, np.nd
 
 def from_host(data: PyTree, mesh: Mesh) -> Sharded:
     """Each process's rows, on that process's devices of `mesh`."""
+    data = jax.tree.map(_Key.of, data)
     gather, num_rows, devices = _gatherer(mesh), count_rows(data), mesh.local_devices
     weights = np.ones(num_rows)
     if isinstance(data, Dataset) and data.weights is not None:
@@ -53,7 +54,26 @@ def from_host(data: PyTree, mesh: Mesh) -> Sharded:
         return jax.make_array_from_single_device_arrays(shape, sharding, arrays)
 
     examples, row_weights, row_numbers = jax.tree.map(assemble, *shards)
+    examples = jax.tree.map(_Key.back, examples, is_leaf=lambda node: isinstance(node, _Key))
     return Sharded(examples, row_weights, row_numbers, mesh, mesh.axis_names)
+
+
+@pytree
+class _Key:
+    """Typed keys as their bits, which NumPy can hold."""
+
+    bits: jax.Array
+    impl: Any = static()
+
+    @staticmethod
+    def of(leaf: Any) -> Any:
+        return _Key(jax.random.key_data(leaf), jax.random.key_impl(leaf)) if is_key(leaf) else leaf
+
+    @staticmethod
+    def back(node: Any) -> Any:
+        if isinstance(node, _Key):
+            return jax.random.wrap_key_data(node.bits, impl=node.impl)
+        return node
 
 
 def _gatherer(mesh: Mesh) -> Callable[[Any], np.ndarray]:

@@ -33,7 +33,7 @@ def _multiply(
 
 
 def _batched(inputs: Any, axes: Any, **options: Any) -> tuple[jax.Array, int]:
-    if any(axis is not None for axis in axes[1:]):  # each lane has rows of its own
+    if any(axis is not None for axis in axes[1:]) or not inputs[0].size:  # own rows, or no lanes
         return jax.vmap(functools.partial(_multiply, **options), tuple(axes))(*inputs), 0
     # All else has the lanes first, and is not vectorised if XLA fuses it with a transposition.
     x = jnp.moveaxis(materialised(inputs[0]), axes[0], -1)

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lsos_jax._core.compiled import jit_arrays
 from lsos_jax._core.numerics import nan_unless
-from lsos_jax._core.trees import PyTree, brief, cast_floats, is_traced, jit_arrays
+from lsos_jax._core.trees import PyTree, brief, cast_floats, is_traced
 from lsos_jax.data.sharding import PerRow, Sharded, beside_rows, on_own_rows
 from lsos_jax.objectives.penalty import Penalty
 from lsos_jax.objectives.problem import Problem, flatten

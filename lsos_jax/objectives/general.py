@@ -13,7 +13,7 @@ from jax import lax
 from lsos_jax._core.calculus import hessian_product
 from lsos_jax._core.closures import close
 from lsos_jax._core.control import blocks_of
-from lsos_jax._core.numerics import dot, first_true, norm, ratio, scale_rows, take
+from lsos_jax._core.numerics import dot, first_true, norm, ratio, take
 from lsos_jax._core.options import warn_once
 from lsos_jax._core.trees import PyTree, cast_floats, pytree, static
 from lsos_jax.data.dataset import Dataset
@@ -87,7 +87,7 @@ class FiniteSum(Objective):
             _warn_if_sparse(data)
             data = jax.ShapeDtypeStruct(data.shape, dtype), data.targets
         example = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape[1:], jnp.result_type(a.dtype)), data
+            lambda a: jax.ShapeDtypeStruct(a.shape[1:], _as_traced(a.dtype)), data
         )
         return self._closed_for(params, example)
 
@@ -101,10 +101,12 @@ class FiniteSum(Objective):
             lambda *args: scalar_loss(loss(*args), dtype),
             jax.tree.map(shaped, params),
             jax.tree.map(lambda leaf: shaped(leaf, dtype), example),
-            derivative=True,
-            source=loss,
         )
         return dataclasses.replace(self, loss=closure)
+
+
+def _as_traced(dtype: Any) -> Any:
+    return jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
 
 
 def _warn_if_sparse(data: Dataset) -> None:
@@ -149,7 +151,7 @@ class GeneralProblem(Problem):
         """The examples and the weights of `rows`."""
         weights = self.weights(rows)
         # A row without weight is replaced by one with, so that it cannot put NaN in a gradient.
-        counts = weights > 0 if self.guards_unweighted else rows >= 0
+        counts = (rows >= 0) & ~self.left_out(weights)
         rows = jnp.where(counts, rows, jnp.maximum(rows[jnp.argmax(weights)], 0))
         return cast_floats(self.fetch(rows), self.dtype), weights
 
@@ -199,7 +201,9 @@ class GeneralSample(Sample):
 
     def row_losses(self) -> jax.Array:
         losses = jax.vmap(self.problem.loss, (None, 0))
-        return self._for_each_row(lambda rows, weights: scale_rows(weights, losses(self.x, rows)))
+        return self._for_each_row(
+            lambda rows, weights: self.problem.weigh(weights, losses(self.x, rows))
+        )
 
     def row_slopes(self, row_grads: jax.Array, v: jax.Array) -> jax.Array:
         return dot(row_grads, v)
@@ -234,7 +238,7 @@ class GeneralSample(Sample):
 
     def _grads(self, examples: PyTree, weights: jax.Array) -> jax.Array:
         grads = jax.vmap(jax.grad(self.problem.loss), (None, 0))
-        return scale_rows(weights, grads(self.problem.shared(self.x), examples))
+        return self.problem.weigh(weights, grads(self.problem.shared(self.x), examples))
 
     def _loss_sum(self) -> jax.Array:
         x = self.problem.shared(self.x)

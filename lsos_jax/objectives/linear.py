@@ -9,7 +9,6 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from lsos_jax._core.numerics import (
     dot,
@@ -20,6 +19,7 @@ from lsos_jax._core.numerics import (
     scale_rows,
     take,
 )
+from lsos_jax._core.primitives import frozen
 from lsos_jax._core.trees import PyTree, pytree, static
 from lsos_jax.data.dataset import Dataset
 from lsos_jax.data.matrix import Operator, WithOnes
@@ -203,13 +203,13 @@ class LinearSample(Sample):
             return lambda v: self.transposed_times(curvatures * self.times(v))
         bend = loss.hessians(self._margins, self._targets)
         return lambda v: self.transposed_times(
-            finite_or(scale_rows(self._weights, bend(self.times(v))), 0)
+            finite_or(self.problem.weigh(self._weights, bend(self.times(v))), 0)
         )
 
     def _sum_at(self, margins: jax.Array) -> jax.Array:
         if self.problem.weighted:  # a row without weight must not put NaN in a derivative
-            counts = jnp.expand_dims(self._weights != 0, range(1, margins.ndim))
-            margins = jnp.where(counts, margins, lax.stop_gradient(margins))
+            left_out = jnp.expand_dims(self.problem.left_out(self._weights), range(1, margins.ndim))
+            margins = jnp.where(left_out, frozen(margins), margins)
         return jnp.sum(self._each_row(self.problem.model.loss, margins))
 
     def _each_row(self, function: Callable[..., jax.Array], margins: jax.Array) -> jax.Array:

@@ -66,9 +66,7 @@ class Custom(Loss):
         return scalar_loss(self.function(margin, target), margin.dtype)
 
     def closed(self, margin: Any, target: Any) -> "Custom":
-        return Custom(
-            close(self, margin, target, source=self.function, derivative=True), self.convex
-        )
+        return Custom(close(self, margin, target), self.convex)
 
 
 class Elementwise(Loss):
@@ -219,7 +217,7 @@ def _cross_entropy_jvp(inputs: Any, tangents: Any) -> tuple[jax.Array, jax.Array
 @jax.jit
 def _softplus(z: jax.Array) -> jax.Array:
     """`jax.nn.softplus` at a quarter of the cost: XLA does not vectorise its `log1p` on a CPU."""
-    small = jnp.exp(-jnp.abs(z))
+    small = jnp.exp(jnp.where(z > 0, -z, z))
     # log(1 + u) = 2 artanh(s) with s = u / (2 + u) <= 1/3, so each term gains three bits.
     s, series = small / (2 + small), 0 * small
     for k in reversed(range(jnp.finfo(z.dtype).nmant // 3)):

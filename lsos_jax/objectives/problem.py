@@ -5,7 +5,6 @@ solver is traced; they are no part of its state.
 """
 
 import abc
-import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -16,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 
 from lsos_jax._core.control import ceil_div
 from lsos_jax._core.numerics import dot, finite_or, first_true, ratio, scale_rows, take
+from lsos_jax._core.primitives import is_constant, same_on_devices
 from lsos_jax._core.trees import PyTree
 from lsos_jax.data.dataset import Dataset
 from lsos_jax.data.examples import count_rows
@@ -52,9 +52,6 @@ class Problem(abc.ABC):
     """The columns of a linear model's parameters."""
     shift_invariant = False
     """Whether adding one number to all of those columns leaves the loss unchanged."""
-    guards_unweighted = True
-    """Whether a row of weight zero may lie outside the loss's domain. The guard hides such a row
-    from derivatives by the weights."""
 
     def __init__(
         self, params: PyTree, data: PyTree, penalty: Penalty, convex: bool, intercepts: int = 0
@@ -102,11 +99,17 @@ class Problem(abc.ABC):
             faults["Weights must not be negative or all zero; see row {row}."] = first_true(~usable)
         return faults
 
+    def left_out(self, weights: jax.Array) -> jax.Array:
+        """The rows of weight zero, which may lie outside the loss's domain.
+
+        A derivative by the weights needs all rows, so under one there are none.
+        """
+        return (weights == 0) & (self._weights is None or is_constant(self._weights))
+
     def weigh(self, weights: jax.Array, rows: jax.Array) -> jax.Array:
-        """`weights[i] * rows[i]`."""
-        if self.guards_unweighted:
-            return scale_rows(weights, rows)
-        return jnp.expand_dims(weights, range(1, rows.ndim)) * rows
+        """`weights[i] * rows[i]`, and exactly zero for a row that is left out."""
+        weights = jnp.expand_dims(weights, range(1, rows.ndim))
+        return jnp.where(self.left_out(weights), 0, weights * rows)
 
     def weights(self, rows: jax.Array | None) -> jax.Array:
         """The weights of `rows`, scaled so that all rows average one. Padding gets zero."""
@@ -126,7 +129,7 @@ class Problem(abc.ABC):
 
         A derivative by it then gathers the parts of all devices, and is the same on each.
         """
-        return _same_everywhere(value, self.shard.axis) if self.shard else value
+        return same_on_devices(value, self.shard.axis) if self.shard else value
 
     def matrix_of(self, product: LinearMap) -> jax.Array:
         """A symmetric map as a matrix, with zeros where it is not finite."""
@@ -253,17 +256,6 @@ class Sample(abc.ABC):
 
     @abc.abstractmethod
     def _hessian_sum(self) -> LinearMap: ...
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _same_everywhere(value: jax.Array, axis: Any) -> jax.Array:
-    return value
-
-
-# A mean of equal tangents changes nothing, but its transpose is the sum that a gradient needs.
-_same_everywhere.defjvp(
-    lambda axis, values, tangents: (_same_everywhere(*values, axis), lax.pmean(tangents[0], axis))
-)
 
 
 def scalar_loss(value: Any, dtype: Any) -> jax.Array:

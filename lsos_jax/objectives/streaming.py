@@ -54,7 +54,7 @@ class Streaming(FiniteSum):
 
     def _closed(self, params: PyTree, data: PyTree) -> Objective:
         key = jax.eval_shape(jax.random.key, 0)
-        draw = close(self.draw, key, source=self.draw)
+        draw = close(self.draw, key)
         example = jax.eval_shape(lambda key: draw(key), key)
         return dataclasses.replace(self._closed_for(params, example), draw=draw)
 

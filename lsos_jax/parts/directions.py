@@ -1,8 +1,11 @@
 """First-order directions, and optax transformations as directions."""
 
+from typing import Any, NoReturn
+
 import jax
 import optax
 
+from lsos_jax._core.closures import Closure, close
 from lsos_jax._core.trees import PyTree, pytree
 from lsos_jax.objectives.problem import Problem, flatten
 from lsos_jax.parts.protocols import Context, Direction
@@ -32,7 +35,7 @@ class Transformed(Direction):
     """An optax transformation applied to another direction, in the shape of the parameters."""
 
     inner: Direction
-    transform: optax.GradientTransformation
+    transform: "optax.GradientTransformation | ClosedTransformation"
 
     def init(self, problem: Problem, x: jax.Array) -> PyTree:
         return self.inner.init(problem, x), self.transform.init(problem.unflatten(x))
@@ -40,7 +43,7 @@ class Transformed(Direction):
     def direction(self, state: PyTree, context: Context) -> tuple[jax.Array, PyTree]:
         unflatten, sample = context.problem.unflatten, context.sample
         direction, inner = self.inner.direction(state[0], context)
-        updates, outer = optax.with_extra_args_support(self.transform).update(
+        updates, outer = _with_keywords(self.transform).update(
             unflatten(direction),
             state[1],
             unflatten(context.x),
@@ -55,3 +58,41 @@ class Transformed(Direction):
     ) -> tuple[jax.Array | None, PyTree]:
         rows, inner = self.inner.update(state[0], context, x_next)
         return rows, (inner, state[1])
+
+
+@pytree
+class ClosedTransformation:
+    """An optax transformation as programs, so that a new one with other rates compiles nothing."""
+
+    init: Closure
+    step: Closure
+
+    def update(self, *args: PyTree, value: jax.Array, grad: PyTree, value_fn: Any) -> PyTree:
+        return self.step(*args, value, grad)
+
+
+def closed_transformation(transform: optax.GradientTransformation, params: PyTree) -> Any:
+    """The transformation as it is now; or itself, if it calls `value_fn` and so needs a problem."""
+
+    def unknown(*_: Any, **__: Any) -> NoReturn:
+        raise _NeedsTheLoss
+
+    def step(updates: PyTree, state: PyTree, params: PyTree, value: Any, grad: PyTree) -> PyTree:
+        update = _with_keywords(transform).update
+        return update(updates, state, params, value=value, grad=grad, value_fn=unknown)
+
+    init, value = close(transform.init, params), jax.eval_shape(lambda p: flatten(p)[0], params)
+    state = jax.eval_shape(transform.init, params)
+    try:
+        return ClosedTransformation(init, close(step, params, state, params, value, params))
+    except _NeedsTheLoss:
+        return transform
+
+
+class _NeedsTheLoss(Exception):
+    pass
+
+
+def _with_keywords(transform: Any) -> Any:
+    closed = isinstance(transform, ClosedTransformation)
+    return transform if closed else optax.with_extra_args_support(transform)

@@ -1,14 +1,15 @@
 """Opening solver states that any release has saved with Orbax."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lsos_jax._core.extras import require
-from lsos_jax._core.trees import PyTree
+from lsos_jax._core.options import warn_once
+from lsos_jax._core.trees import PyTree, is_array, is_key
 from lsos_jax.solvers.auto.control import Control
 from lsos_jax.solvers.state import State
 
@@ -21,15 +22,20 @@ def restore_state(path: str | os.PathLike[str], like: PyTree) -> PyTree:
     Args:
         path: the folder that `orbax.checkpoint.StandardCheckpointer().save` wrote.
         like: `solver.init(params, data)`, or the pytree of states and other arrays that was saved.
-            The result has its structure, and lies on its devices.
+            The result has its structure and dtypes, and lies on its devices. Its leaves may also be
+            keys, Python numbers or `jax.ShapeDtypeStruct`s.
     """
-    saved = _read(Path(path).resolve())
+    saved = _read(path)
 
     def restore(place: Any, node: Any) -> Any:
-        where = _names(place)
-        if isinstance(node, State) and isinstance(node.step_rule, Control):
+        where, is_state = _names(place), isinstance(node, State)
+        if is_state and isinstance(node.step_rule, Control):
             saved.update(_migrate_auto(saved, where, node))
-        return jax.tree.map_with_path(lambda p, leaf: _like(saved, where + _names(p), leaf), node)
+
+        def leaf_like(place: Any, like: Any) -> Any:
+            return _like(saved, where + _names(place), like, is_state)
+
+        return jax.tree.map_with_path(leaf_like, node)
 
     return jax.tree.map_with_path(restore, like, is_leaf=lambda node: isinstance(node, State))
 
@@ -37,21 +43,28 @@ def restore_state(path: str | os.PathLike[str], like: PyTree) -> PyTree:
 Arrays = dict[tuple[str, ...], Any]
 
 
-def _read(path: Path) -> Arrays:
-    """Every array by its place in the tree, on the host, whichever devices it was saved from."""
+def _read(path: str | os.PathLike[str]) -> Arrays:
+    """Every leaf by its place in the tree, on the host, whichever devices it was saved from."""
     ocp = require("orbax.checkpoint", "checkpoints")
-    if not path.is_dir():
-        raise FileNotFoundError(f"There is no checkpoint at {path}.")
-    if (path / "default").is_dir():  # a step of a CheckpointManager
-        path = path / "default"
+    folder = require("etils.epath", "checkpoints").Path(path).resolve()  # Orbax's paths take URLs
+    if not folder.is_dir():
+        raise FileNotFoundError(f"There is no checkpoint at {folder}.")
+    items = [each for each in folder.iterdir() if (each / "_METADATA").exists()]
+    if len(items) == 1 or folder / "default" in items:  # a step of a CheckpointManager
+        folder = items[0] if len(items) == 1 else folder / "default"
+
+    def on_host(metadata: Any) -> Any:
+        is_text = isinstance(metadata, ocp.metadata.StringMetadata)
+        return ocp.RestoreArgs(restore_type=str if is_text else np.ndarray)
+
     try:
         with ocp.PyTreeCheckpointer() as checkpointer:
-            layout = checkpointer.metadata(path).item_metadata.tree
-            on_host = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), layout)
-            tree = checkpointer.restore(path, restore_args=on_host)
+            layout = checkpointer.metadata(folder).item_metadata.tree
+            tree = checkpointer.restore(folder, restore_args=jax.tree.map(on_host, layout))
     except Exception as error:  # Orbax raises the base class for a damaged array
-        raise ValueError(f"{path} is damaged or is no Orbax checkpoint: {error}") from error
-    return {_names(place): leaf for place, leaf in jax.tree.leaves_with_path(tree)}
+        raise ValueError(f"{folder} is damaged or is no Orbax checkpoint: {error}") from error
+    leaves = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is None)
+    return {_names(place): leaf for place, leaf in leaves}
 
 
 def _names(place: Any) -> tuple[str, ...]:
@@ -70,21 +83,47 @@ def _migrate_auto(saved: Arrays, where: tuple[str, ...], like: State) -> Arrays:
         getattr(saved.get(name), "shape", None) == leaf.shape for name, leaf in cache.items()
     ):
         return {}
-    strikes = np.maximum(saved[*control, "strikes"], like.step_rule.strikes)
-    restart = {(*control, name): fresh[*control, name] for name in ("position", "total", "stale")}
-    return cache | new | restart | {(*control, "strikes"): strikes}
+    strikes = np.maximum(saved[*control, "strikes"], _values(like.step_rule.strikes))
+    restart = {(*control, name): fresh[*control, name] for name in ("position", "total")}
+    filled = {name: _values(leaf) for name, leaf in (cache | new | restart).items()}
+    return filled | {(*control, "strikes"): strikes, (*control, "stale"): np.True_}
 
 
-def _like(saved: Arrays, name: tuple[str, ...], like: Any) -> Any:
-    wanted, array = (np.shape(like), jax.numpy.result_type(like)), saved.get(name)
-    got = "missing" if array is None else (array.shape, array.dtype)
-    if got != wanted:
+def _values(like: Any) -> np.ndarray:
+    return np.asarray(like) if is_array(like) else np.zeros(like.shape, like.dtype)
+
+
+def _like(saved: Arrays, name: tuple[str, ...], like: Any, in_state: bool) -> Any:
+    """The saved leaf with the type of `like`. As in Orbax, a NumPy array may have any shape."""
+    value, label = saved.get(name), ".".join(name)
+    if like is ... or isinstance(value, str) or (value is None and name in saved and not in_state):
+        return like if like is ... else value
+    plain = jax.eval_shape(jax.random.key_data, like) if is_key(like) else like
+    any_shape = isinstance(like, np.ndarray) and not in_state
+    if value is None or not (any_shape or value.shape == np.shape(plain)):
+        got = "is missing" if value is None else f"has shape {value.shape}"
         raise ValueError(
-            f"The checkpoint does not fit: {'.'.join(name)} is {got}, and should be {wanted}. It "
-            "needs the solver, the data, the dtype and the number of devices that it was made with."
+            f"The checkpoint does not fit: {label} {got}, and should have shape {np.shape(plain)}. "
+            "It needs the solver, the data and the number of devices that it was made with."
         )
-    if isinstance(like, jax.Array) and len(like.sharding.device_set) > 1:
-        return jax.make_array_from_callback(
-            like.shape, like.sharding, np.asarray(array).__getitem__
-        )
-    return jax.numpy.asarray(array)
+    if not hasattr(like, "dtype"):
+        return type(like)(value.item())
+    array = np.asarray(value).astype(plain.dtype)
+    if not np.array_equal(array, value, equal_nan=value.dtype.kind == "f"):
+        warn_once(f"A checkpoint's {value.dtype} values were rounded to the {array.dtype} of like.")
+    if is_key(like):
+        impl = jax.random.key_impl(jnp.zeros((), like.dtype))
+        return _placed(jax.random.wrap_key_data(array, impl=impl), like)
+    fits = array.dtype == jax.dtypes.canonicalize_dtype(array.dtype)
+    return _placed(array, like) if fits else array
+
+
+def _placed(array: Any, like: Any) -> jax.Array:
+    """On the devices of `like`, and free to move if that is."""
+    sharding = getattr(like, "sharding", None)
+    if sharding is None:
+        return jax.device_put(array)
+    if getattr(like, "committed", True):
+        return jax.device_put(array, sharding)
+    with jax.default_device(next(iter(sharding.device_set))):
+        return jax.device_put(array)

@@ -10,14 +10,13 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
 from jax.flatten_util import ravel_pytree
-from jax.interpreters import ad, batching, mlir
 
+from lsos_jax._core.compiled import jit_arrays
 from lsos_jax._core.control import when
 from lsos_jax._core.numerics import nan_unless
-from lsos_jax._core.trees import PyTree, is_traced, jit_arrays
+from lsos_jax._core.primitives import frozen, with_tangents
+from lsos_jax._core.trees import PyTree, is_traced, split_arrays
 from lsos_jax.data.sharding import on_own_rows
 from lsos_jax.objectives.base import Objective
 from lsos_jax.objectives.problem import Problem, flatten
@@ -28,17 +27,20 @@ from lsos_jax.running.stopping import assess
 T = TypeVar("T")
 
 
-def frozen(tree: T) -> T:
-    """`tree` as constants of any derivative."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
-
-
 def with_derivatives(result: Result, objective: Objective, data: PyTree) -> Result:
     """Give `params` and `value` their derivatives by the arrays of `objective` and `data`."""
     if not is_traced((objective, data)):
         return result
+    outputs, structure = jax.tree.flatten((result.params, result.value))
     end = _End(result.params, result.value, result.status, result.state.initial_value)
-    params, value = _solution(end, (objective, data))
+    inputs, join = split_arrays((end, (objective, data)))
+    count, known = len(outputs), len(jax.tree.leaves(end))
+
+    def rule(arrays: list[Any], moving: list[Any]) -> list[jax.Array]:
+        params, _ = jax.tree.unflatten(structure, arrays[:count])
+        return jax.tree.leaves(_tangents(params, *join(arrays[count:]), moving[known:]))
+
+    params, value = jax.tree.unflatten(structure, with_tangents(outputs, inputs, rule))
     return result._replace(params=params, value=value)
 
 
@@ -49,49 +51,25 @@ class _End(NamedTuple):
     initial_value: jax.Array
 
 
-@jax.custom_jvp
-def _solution(end: _End, inputs: PyTree) -> tuple[PyTree, jax.Array]:
-    return end.params, end.value
-
-
-def _solution_jvp(primals: Any, tangents: Any) -> Any:
-    end, inputs = primals
-    params, value = _solution(end, inputs)  # so that these have derivatives in turn
-    moving = [None if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(tangents[1])]
-    moving = [None if t is None or t.dtype == jax.dtypes.float0 else t for t in moving]
-    return (params, value), _tangents(end, params, inputs, moving)
-
-
-_solution.defjvp(_solution_jvp, symbolic_zeros=True)
-
-
 @jit_arrays
-def _tangents(end: _End, params: PyTree, inputs: PyTree, moving: list[Any]) -> Any:
-    x, unflatten = ravel_pytree(params)
-    leaves, structure = jax.tree.flatten(inputs)
-    varied = [
-        None if tangent is None else leaf for leaf, tangent in zip(leaves, moving, strict=True)
-    ]
-
-    def with_values(values: list[Any]) -> PyTree:
-        merged = (a if b is None else b for a, b in zip(leaves, values, strict=True))
-        return jax.tree.unflatten(structure, merged)
-
-    weights = _weights_of(with_values(moving)[1]) is not _weights_of(inputs[1])
+def _tangents(params: PyTree, end: _End, inputs: PyTree, moving: list[Any]) -> Any:
+    """Those of the params and the value, if the arrays of `inputs` have the tangents `moving`."""
+    (x, unflatten), (arrays, join) = ravel_pytree(params), split_arrays(inputs)
+    varied = [None if t is None else array for array, t in zip(arrays, moving, strict=True)]
 
     def on_rows(function: Callable[..., T], inputs: PyTree, *args: Any) -> T:
         def local(data: PyTree, objective: Objective, params: PyTree, args: Any) -> T:
-            problem = objective.bind(params, data)
-            problem.guards_unweighted = not weights
-            return function(problem, *args)
+            return function(objective.bind(params, data), *args)
 
         return on_own_rows(local, inputs[1], inputs[0], end.params, args)
 
+    def conditions(values: list[Any]) -> tuple[jax.Array, ...]:
+        merged = [a if b is None else b for a, b in zip(arrays, values, strict=True)]
+        return on_rows(_conditions, join(merged), x, free)
+
     fixed = frozen(inputs)
     free, sound = on_rows(_inspect, fixed, end)
-    _, (held, value, grad) = jax.jvp(
-        lambda values: on_rows(_conditions, with_values(values), x, free), (varied,), (moving,)
-    )
+    _, (held, value, grad) = jax.jvp(conditions, (varied,), (moving,))
     step = lax.custom_linear_solve(
         lambda v: on_rows(_product, inputs, x, free, v),
         -grad,
@@ -100,10 +78,6 @@ def _tangents(end: _End, params: PyTree, inputs: PyTree, moving: list[Any]) -> A
     )
     poison = nan_unless(sound, x)
     return unflatten(poison * (held + step)), poison * value
-
-
-def _weights_of(data: PyTree) -> Any:
-    return getattr(data, "weights", None)
 
 
 def _inspect(problem: Problem, end: _End) -> tuple[jax.Array, jax.Array]:
@@ -128,7 +102,7 @@ def _conditions(problem: Problem, x: jax.Array, free: jax.Array) -> tuple[jax.Ar
         if_held = jnp.where(x >= penalty.upper, penalty.upper, penalty.lower)
         on_bound = (x >= penalty.upper) | (x <= penalty.lower)
         # On a bound and a kink at once, an entry follows the bound only if it is pressed to it.
-        pull = lax.stop_gradient(problem.sample(x).grad)
+        pull = frozen(problem.sample(x).grad)
         pressed = jnp.where(x >= penalty.upper, -pull, pull) > penalty.l1
         point = jnp.where(on_bound & (~kink | pressed), if_held, x)
     everything = problem.sample(point)
@@ -138,28 +112,3 @@ def _conditions(problem: Problem, x: jax.Array, free: jax.Array) -> tuple[jax.Ar
 
 def _product(problem: Problem, x: jax.Array, free: jax.Array, v: jax.Array) -> jax.Array:
     return jnp.where(free, problem.sample(x).hessian()(jnp.where(free, v, 0)), v)
-
-
-def forward_only(tree: T) -> T:
-    """`tree`, but reverse mode through it says why it cannot work."""
-    return jax.tree.map(
-        lambda leaf: (
-            _FORWARD_ONLY.bind(leaf) if is_traced(leaf) and leaf.dtype.kind == "f" else leaf
-        ),
-        tree,
-    )
-
-
-def _refuse_reverse(*_: Any) -> Any:
-    raise ValueError(
-        "With tol=0, derivatives are those of the iterations themselves, and exist in forward mode "
-        "only: use jax.jvp or jax.jacfwd. For jax.grad of the solution, leave tol out."
-    )
-
-
-_FORWARD_ONLY = Primitive("forward_only")
-_FORWARD_ONLY.def_impl(lambda value: value)
-_FORWARD_ONLY.def_abstract_eval(lambda value: value)
-mlir.register_lowering(_FORWARD_ONLY, lambda _, value: [value])
-batching.defvectorized(_FORWARD_ONLY)
-ad.deflinear2(_FORWARD_ONLY, _refuse_reverse)

@@ -7,15 +7,21 @@ import jax
 
 from lsos_jax._core import options
 from lsos_jax._core.closures import close
+from lsos_jax._core.primitives import forward_only, frozen
 from lsos_jax._core.trees import PyTree, Scalar, is_traced
 from lsos_jax.objectives.base import dtype_of
-from lsos_jax.running.derivatives import forward_only, frozen, with_derivatives
+from lsos_jax.running.derivatives import with_derivatives
 from lsos_jax.running.loop import run_loop
 from lsos_jax.running.monitor import Goal
 from lsos_jax.running.result import Result, Status
 from lsos_jax.solvers.base import Solver, check_key, raise_for_input
 from lsos_jax.solvers.compiling import call, prepared
 from lsos_jax.solvers.state import State
+
+_NO_REVERSE = (
+    "With tol=0, derivatives are those of the iterations themselves, and exist in forward mode "
+    "only: use jax.jvp or jax.jacfwd. For jax.grad of the solution, leave tol out."
+)
 
 
 @overload
@@ -91,8 +97,8 @@ def solve(
         start = params = solver.objective.check_params(params)
     key, data = check_key(key), solver.objective.check_data(data)
     max_epochs = options.integer("max_epochs", max_epochs)
-    ready = prepared(solver, params, data, parts=True)
-    measure = None if metrics is None else close(metrics, params, source=metrics)
+    ready = prepared(solver, params, data)
+    measure = None if metrics is None else close(metrics, params)
 
     traced = is_traced((ready, start, key, data, tol, measure))
     goal = Goal.of(tol, dtype_of(params), reusable=not traced)
@@ -100,7 +106,7 @@ def solve(
     if not traced:
         result, seen = call(run_loop, *inputs)
     elif tol is not None and not is_traced(tol) and tol == 0:
-        result, seen = forward_only(call(run_loop, *inputs))
+        result, seen = forward_only(call(run_loop, *inputs), _NO_REVERSE)
     else:
         result, seen = call(run_loop, *frozen(inputs))
         result = with_derivatives(result, ready.solver.objective, data)

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from lsos_jax._core.closures import Closure
 from lsos_jax._core.control import ceil_div, lane_by_lane
 from lsos_jax._core.numerics import nan_unless
-from lsos_jax._core.trees import PyTree, cast_like, is_array, is_traced, shapes_of
+from lsos_jax._core.trees import PyTree, cast_like, is_array, is_key, is_traced, shapes_of
 from lsos_jax.data.sharding import PerRow
 from lsos_jax.objectives.base import Objective, data_is_valid
 from lsos_jax.objectives.problem import LinearMap, Problem, flatten
@@ -120,8 +121,10 @@ def with_initial_value(solver: Solver, problem: Problem, state: State) -> State:
 
 def input_is_valid(solver: Solver, problem: Problem, *arrays: jax.Array) -> jax.Array:
     """Whether the data is valid, and the options and `arrays` are finite."""
-    leaves = jax.tree.leaves([part for name, part in vars(solver).items() if name != "objective"])
-    settings = [leaf.astype(problem.dtype) for leaf in leaves if is_array(leaf)]
+    parts = [part for name, part in vars(solver).items() if name != "objective"]
+    leaves = jax.tree.leaves(parts, is_leaf=lambda node: isinstance(node, Closure))
+    real = (leaf for leaf in leaves if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating))
+    settings = [leaf.astype(problem.dtype) for leaf in real]
     numbers = jnp.concatenate([jnp.ravel(array) for array in (*settings, *arrays)])
     return data_is_valid(problem) & jnp.isfinite(numbers).all()
 
@@ -141,7 +144,7 @@ def check_key(key: Any) -> jax.Array:
     """`key` as one typed key."""
     if is_array(key) and key.dtype == jnp.uint32 and key.ndim == 1:
         return jax.random.wrap_key_data(key)
-    if not (is_array(key) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)) or key.ndim:
+    if not (is_array(key) and is_key(key)) or key.ndim:
         got = f"shape {key.shape} and dtype {key.dtype}" if is_array(key) else type(key).__name__
         raise TypeError(
             f"key must be one JAX key, such as jax.random.key(0), got {got}. For several seeds, "

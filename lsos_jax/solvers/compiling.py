@@ -5,50 +5,61 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
 
-from lsos_jax._core.closures import fingerprint
-from lsos_jax._core.trees import PyTree, cast_floats, is_array, jit_arrays
+from lsos_jax._core.closures import close
+from lsos_jax._core.compiled import as_compiled, jit_arrays
+from lsos_jax._core.identity import Identity, identity
+from lsos_jax._core.trees import PyTree, cast_floats, is_array, split_arrays
 from lsos_jax.data.placement import as_given
 from lsos_jax.data.sharding import beside_rows, on_own_rows
 from lsos_jax.objectives.base import dtype_of
+from lsos_jax.parts.directions import closed_transformation
+from lsos_jax.parts.protocols import Part
 
 if TYPE_CHECKING:
     from lsos_jax.solvers.base import Solver
 
 T = TypeVar("T")
-_OURS = "lsos_jax", "builtins"
 
 
 class Prepared(NamedTuple):
     solver: "Solver"
-    version: str | None
+    version: Identity | None
     """Tells apart solvers whose parts are the same objects, but now read other values."""
 
 
-def prepared(solver: Any, params: PyTree, data: PyTree, parts: bool = False) -> Prepared:
-    """The solver in the dtype of `params`, with the user's loss as it is now.
-
-    `parts` does the same for the user's parts and schedules, at the cost of tracing a step.
-    """
+def prepared(solver: Any, params: PyTree, data: PyTree) -> Prepared:
+    """The solver in the dtype of `params`, with all code of the user's as it is now."""
     objective = solver.objective._prepared(params, data)
     rest = cast_floats(dataclasses.replace(solver, objective=None), dtype_of(params))
+    rest = jax.tree.map(lambda node: _closed(node, params), rest, is_leaf=_is_foreign)
     solver = dataclasses.replace(rest, objective=objective)
-    if not (parts and _has_foreign_code(rest)):
+    if not any(map(_is_foreign, jax.tree.leaves(rest, is_leaf=_is_foreign))):
         return Prepared(solver, None)
 
+    # A part of the user's works on the problem itself, so only a whole step shows what it does.
     def step(solver: Any, problem: Any, params: PyTree) -> Any:
         state = solver._unmeasured(problem, params)
         return solver._step(problem, state, jax.random.key(0))[0]
 
-    leaves, structure = jax.tree.flatten((solver, params, data))
-
     def traced(arrays: list[Any]) -> Any:
-        merged = (a if b is None else b for a, b in zip(leaves, arrays, strict=True))
-        solver, params, data = jax.tree.unflatten(structure, merged)
-        return _on_rows(step, Prepared(solver, None), params, data, (params,))
+        solver, params, data = join(arrays)
+        return as_compiled(_on_rows, step, Prepared(solver, None), params, data, (params,))
 
-    program = jax.make_jaxpr(traced)([leaf if is_array(leaf) else None for leaf in leaves])
-    return Prepared(solver, fingerprint(program))
+    arrays, join = split_arrays((solver, params, data))
+    return Prepared(solver, identity(jax.make_jaxpr(traced)(arrays)))
+
+
+def _closed(node: Any, params: PyTree) -> Any:
+    """A schedule or an optax transformation as a `Closure`. Anything else stays as it is."""
+    if isinstance(node, optax.GradientTransformation):
+        return closed_transformation(node, params)
+    if callable(node) and _is_foreign(node) and not isinstance(node, Part):
+        return close(lambda k: jnp.asarray(node(k), dtype_of(params)), np.int32(0))
+    return node
 
 
 def call(
@@ -72,13 +83,8 @@ def _on_rows(
 _compiled = jit_arrays(_on_rows)
 
 
-def _has_foreign_code(solver: Any) -> bool:
-    modules = []
-
-    def note(node: Any) -> bool:
-        if not is_array(node):
-            modules.append(getattr(node, "__module__", None) or type(node).__module__)
-        return False
-
-    jax.tree.leaves(solver, is_leaf=note)
-    return any(not module.startswith(_OURS) for module in modules)
+def _is_foreign(node: Any) -> bool:
+    """Whether `node` may hold code that is not the library's."""
+    package = (getattr(node, "__module__", None) or type(node).__module__).partition(".")[0]
+    plain = is_array(node) or (package == "builtins" and not callable(node))
+    return not (plain or package == "lsos_jax")

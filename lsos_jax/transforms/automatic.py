@@ -10,15 +10,16 @@ from jax.flatten_util import ravel_pytree
 from lsos_jax._core import options
 from lsos_jax._core.calculus import hessian_product
 from lsos_jax._core.closures import close
+from lsos_jax._core.compiled import jit_arrays
 from lsos_jax._core.control import when
 from lsos_jax._core.numerics import dot, epsilon, norm, positive_or_one
-from lsos_jax._core.trees import PyTree, cast_like, is_traced, jit_arrays, select
+from lsos_jax._core.trees import PyTree, cast_like, is_traced, select
 from lsos_jax.objectives.problem import Line, LinearMap, flatten
 from lsos_jax.parts.ceiling import length_taken, next_ceiling
 from lsos_jax.parts.gradients import Anchor
 from lsos_jax.parts.metric import DECREASE, GROWTH, HIGHEST_CEILING, Metric
 from lsos_jax.parts.monotone import corrected_search, gain_between
-from lsos_jax.transforms.arguments import Function, on_vectors, unshared, visible
+from lsos_jax.transforms.arguments import Function, on_vectors, transformation, visible
 from lsos_jax.transforms.upstream import Upstream
 
 _FIRST_CEILING = 0.5
@@ -102,7 +103,7 @@ def optimizer(steps_per_epoch: int) -> optax.GradientTransformationExtraArgs:
             step_size=zero,
             num_rejected=count,
         )
-        return unshared(cast_like(state, state))
+        return cast_like(state, state)
 
     def update(
         updates: PyTree,
@@ -113,19 +114,18 @@ def optimizer(steps_per_epoch: int) -> optax.GradientTransformationExtraArgs:
         grad: PyTree = None,
         value_fn: Function | None = None,
         full_fn: Function | None = None,
-        **extra: Any,
     ) -> tuple[PyTree, OptimizerState]:
-        x, on_batch = on_vectors("optimizer", params, value_fn, extra)
-        on_all_rows = full_fn and on_vectors("optimizer", params, full_fn, extra)[1]
+        x, on_batch = on_vectors("optimizer", params, value_fn)
+        on_all_rows = full_fn and on_vectors("optimizer", params, full_fn)[1]
         step = _update
         if not is_traced((updates, state, params)):  # or each call would compile its loops again
-            on_batch = close(on_batch, x, source=value_fn, derivative=True)
-            on_all_rows = on_all_rows and close(on_all_rows, x, source=full_fn, derivative=True)
+            on_batch = close(on_batch, x)
+            on_all_rows = on_all_rows and close(on_all_rows, x)
             step = _compiled_update
         grad = None if grad is None else visible(grad, updates)
         return step(steps, updates, state, params, value, grad, on_batch, on_all_rows)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, update)
 
 
 def _update(

@@ -1,6 +1,6 @@
 """The direction of LSOS-BFGS."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from lsos_jax._core.trees import PyTree, Scalar, cast_floats, cast_like, is_trac
 from lsos_jax.objectives.problem import LinearMap, flatten
 from lsos_jax.parts.protocols import no_rows
 from lsos_jax.parts.quasi_newton import Curvature, store_damped
-from lsos_jax.transforms.arguments import Function, on_vectors, unshared
+from lsos_jax.transforms.arguments import Function, on_vectors, transformation
 
 
 class StochasticLbfgsState(NamedTuple):
@@ -47,7 +47,7 @@ def scale_by_stochastic_lbfgs(
 
     def init(params: PyTree) -> StochasticLbfgsState:
         empty = Curvature.empty(options.integer("memory", memory), flatten(params))
-        return unshared(StochasticLbfgsState(k=jnp.int32(0), curvature=empty))
+        return StochasticLbfgsState(k=jnp.int32(0), curvature=empty)
 
     def update(
         updates: PyTree,
@@ -56,9 +56,8 @@ def scale_by_stochastic_lbfgs(
         *,
         value_fn: Function | None = None,
         hessian_fn: Function | None = None,
-        **extra: Any,
     ) -> tuple[PyTree, StochasticLbfgsState]:
-        x, loss = on_vectors("scale_by_stochastic_lbfgs", params, hessian_fn or value_fn, extra)
+        x, loss = on_vectors("scale_by_stochastic_lbfgs", params, hessian_fn or value_fn)
 
         def hessian_at(w: jax.Array) -> tuple[jax.Array, LinearMap]:
             return no_rows(), hessian_product(loss, w)
@@ -70,4 +69,4 @@ def scale_by_stochastic_lbfgs(
         new = StochasticLbfgsState(k=state.k + 1, curvature=curvature)
         return unflatten(scaled.astype(v.dtype)), cast_like(new, state)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, update)

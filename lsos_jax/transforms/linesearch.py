@@ -1,6 +1,6 @@
 """The paper's line search, with its check and fallback."""
 
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from lsos_jax._core.options import Schedule
 from lsos_jax._core.trees import PyTree, Scalar, cast_floats, cast_like
 from lsos_jax.objectives.problem import flatten
 from lsos_jax.parts.steps import line_search
-from lsos_jax.transforms.arguments import Function, on_vectors, unshared, visible
+from lsos_jax.transforms.arguments import Function, on_vectors, transformation, visible
 
 
 class LsosLinesearchState(NamedTuple):
@@ -89,7 +89,7 @@ def scale_by_lsos_linesearch(
             accepted=no,
             num_backtracks=zero,
         )
-        return unshared(state)
+        return state
 
     def update(
         updates: PyTree,
@@ -100,14 +100,13 @@ def scale_by_lsos_linesearch(
         grad: PyTree = None,
         value_fn: Function | None = None,
         check_fn: Function | None = None,
-        **extra: Any,
     ) -> tuple[PyTree, LsosLinesearchState]:
-        x, loss = on_vectors("scale_by_lsos_linesearch", params, value_fn, extra)
+        x, loss = on_vectors("scale_by_lsos_linesearch", params, value_fn)
         given, unflatten = ravel_pytree(updates)
         direction = given.astype(x.dtype)
 
         def check(t: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-            _, other = on_vectors("scale_by_lsos_linesearch", params, check_fn, extra)
+            _, other = on_vectors("scale_by_lsos_linesearch", params, check_fn)
             return *jax.value_and_grad(other)(x), other(x + t * direction)
 
         move, first_length = cast_floats(rule, x.dtype).search(
@@ -132,4 +131,4 @@ def scale_by_lsos_linesearch(
         scaled = jnp.where(accepted, step * direction, 0).astype(given.dtype)
         return unflatten(scaled), cast_like(new, state)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, update)

@@ -13,29 +13,33 @@ from lsos_jax._core.trees import PyTree, is_traced
 from lsos_jax.data.sharding import PerRow
 from lsos_jax.objectives.problem import flatten
 from lsos_jax.parts.gradients import MAX_TABLE_BYTES, Table, require_table_fits
+from lsos_jax.transforms.arguments import transformation
 
 
 def saga_gradient(
-    num_examples: int, *, max_table_bytes: int = MAX_TABLE_BYTES
+    num_examples: int, *, max_table_bytes: int | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """Turn per-example gradients into the SAGA estimate, and store them.
 
     In `update(grads, state, indices=)`, each leaf of `grads` has a leading axis like `indices`,
     in which -1 marks padding. The table starts at zero; to fill it at x_0, as the solvers do,
-    first update with every index and discard the estimate.
+    first update with every index and discard the estimate. A table above `max_table_bytes`, by
+    default 2 GiB, is refused.
     """
     if not is_traced(num_examples):
         options.integer("num_examples", num_examples)
 
     def init(params: PyTree) -> Table:
+        limit = options.optional_integer("max_table_bytes", max_table_bytes, at_least=0)
         x, num_rows = flatten(params), options.integer("num_examples", num_examples)
-        require_table_fits(num_rows * x.size * x.dtype.itemsize, max_table_bytes)
+        needed = num_rows * x.size * x.dtype.itemsize
+        require_table_fits(needed, MAX_TABLE_BYTES if limit is None else limit)
         return Table(
             entries=PerRow(jnp.zeros((num_rows, x.size), x.dtype)), total=jnp.zeros_like(x)
         )
 
     def update(
-        updates: PyTree, state: Table, params: PyTree = None, *, indices: Any = None, **extra: Any
+        updates: PyTree, state: Table, params: PyTree = None, *, indices: Any = None
     ) -> tuple[PyTree, Table]:
         if indices is None:
             raise TypeError("saga_gradient needs the batch's rows: update(..., indices=rows).")
@@ -56,7 +60,7 @@ def saga_gradient(
         state = state.refresh(_without_repeats(rows), grads, add_up)
         return unflatten(estimate.astype(example.dtype)), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, update)
 
 
 def _without_repeats(rows: jax.Array) -> jax.Array:

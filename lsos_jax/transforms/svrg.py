@@ -1,6 +1,6 @@
 """The SVRG estimate from a batch's gradient."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from lsos_jax._core.control import when
 from lsos_jax._core.trees import PyTree, cast_like, is_traced, select
 from lsos_jax.objectives.problem import flatten
 from lsos_jax.parts.gradients import Anchor
-from lsos_jax.transforms.arguments import Function, on_vectors, unshared
+from lsos_jax.transforms.arguments import Function, on_vectors, transformation
 
 
 class SvrgState(NamedTuple):
@@ -42,7 +42,7 @@ def svrg_gradient(steps_per_epoch: int) -> optax.GradientTransformationExtraArgs
 
     def init(params: PyTree) -> SvrgState:
         x = flatten(params)
-        return unshared(SvrgState(jnp.int32(0), Anchor(x, jnp.zeros_like(x))))
+        return SvrgState(jnp.int32(0), Anchor(x, jnp.zeros_like(x)))
 
     def update(
         updates: PyTree,
@@ -51,12 +51,11 @@ def svrg_gradient(steps_per_epoch: int) -> optax.GradientTransformationExtraArgs
         *,
         value_fn: Function | None = None,
         full_fn: Function | None = None,
-        **extra: Any,
     ) -> tuple[PyTree, SvrgState]:
-        x, on_batch = on_vectors("svrg_gradient", params, value_fn, extra)
+        x, on_batch = on_vectors("svrg_gradient", params, value_fn)
         if full_fn is None:
             raise TypeError("svrg_gradient needs the loss on all rows: update(..., full_fn=...).")
-        _, on_all_rows = on_vectors("svrg_gradient", params, full_fn, extra)
+        _, on_all_rows = on_vectors("svrg_gradient", params, full_fn)
 
         def anchor_here(old: Anchor) -> Anchor:
             grad = jax.grad(on_all_rows)(x)
@@ -71,4 +70,4 @@ def svrg_gradient(steps_per_epoch: int) -> optax.GradientTransformationExtraArgs
         estimate = anchor.correct(grad, jax.grad(on_batch)(anchor.x)).astype(grad.dtype)
         return unflatten(estimate), cast_like(SvrgState(state.k + 1, anchor), state)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, update)

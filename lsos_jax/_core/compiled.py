@@ -1,0 +1,79 @@
+"""`jit` for pytrees that also hold functions and sizes, with a bound on the programs it keeps."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from lsos_jax._core.closures import Program
+from lsos_jax._core.identity import Identity
+from lsos_jax._core.trees import is_array, split_arrays
+from lsos_jax._core.varying import Axes, on_each_device, varying_axes
+
+T = TypeVar("T")
+KEPT = 16
+"""The most recently used programs that are kept of each function. A run's program takes some 30 MB
+and 700 memory mappings, of which Linux allows a process 65,530."""
+
+
+def jit_arrays(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit` that traces the array leaves of its arguments and holds the others constant."""
+
+    def compile_for(signature: _Signature) -> Callable[[list[Any]], T]:
+        def traced(arrays: list[Any]) -> T:
+            return as_compiled(function, *signature.join(arrays))
+
+        traced.__name__ = function.__name__
+        return jax.jit(traced)
+
+    # JAX frees what it has compiled for a function along with that function.
+    kept = functools.lru_cache(KEPT)(compile_for)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        (leaves, structure), (arrays, join) = jax.tree.flatten(args), split_arrays(args)
+        signature = _Signature((structure, *map(_describe, leaves)), join)
+        fleeting = any(isinstance(leaf, Identity) and leaf.tracers for leaf in leaves)
+        return (compile_for if fleeting else kept)(signature)(arrays)
+
+    return call
+
+
+def as_compiled(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, under the rules for types that the library is written for.
+
+    The user's strict promotion of dtypes applies to their own functions, which are traced before.
+    """
+    axes = varying_axes(args)
+    _require_independent(args, axes)
+    with jax.numpy_dtype_promotion("standard"):
+        return on_each_device(function, axes, *args)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Signature:
+    key: Hashable
+    join: Callable[[list[Any]], Any] = dataclasses.field(compare=False)
+    """It keeps the constants alive, so that their ids stay theirs."""
+
+
+def _describe(leaf: Any) -> Hashable:
+    if is_array(leaf):
+        return np.shape(leaf), leaf.dtype
+    try:
+        hash(leaf)
+    except TypeError:
+        return id(leaf)
+    return type(leaf), leaf
+
+
+def _require_independent(args: Any, axes: Axes) -> None:
+    programs = (leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, Program))
+    if any(getattr(e, "name", None) in axes for each in programs for e in each.jaxpr.effects):
+        raise ValueError(
+            "Inside shard_map each device makes a run of its own, so the loss cannot use the "
+            "mesh's axes, as psum does. For one run on all devices' rows, use lsos.shard_rows."
+        )

@@ -1,0 +1,213 @@
+"""A fit runs the user's code as it is now, and compiles only when it has to."""
+
+import dataclasses
+import gc
+import weakref
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import KEY, compilations
+from jax import lax
+
+import lsos_jax as lsos
+from lsos_jax import parts
+from lsos_jax._core.closures import close
+from lsos_jax._core.compiled import KEPT
+
+RNG = np.random.default_rng(4)
+X, ZERO = RNG.normal(size=(30, 3)), np.zeros(3)
+Y, CENTRE = X @ [1, -2, 0.5] + 0.1 * RNG.normal(size=30), np.array([2.0, -3.0, 0.5])
+
+
+def square(w, row):
+    return (row[0] @ w - row[1]) ** 2 / 2
+
+
+def with_vjp(centre):
+    pull = jax.custom_vjp(lambda w: jnp.sum((w - centre) ** 2) / 2)
+    pull.defvjp(lambda w: (pull(w), w), lambda w, g: (g * (w - centre),))
+    return pull
+
+
+def with_jvp(centre):
+    pull = jax.custom_jvp(lambda w: jnp.sum((w - centre) ** 2) / 2)
+    pull.defjvps(lambda t, _, w: (w - centre) @ t)
+    return pull
+
+
+def pulled(pull):
+    solver = lsos.saga(lsos.finite_sum(lambda w, row: square(w, row) + pull(w)), initial_step=0.1)
+    return lsos.solve(solver, ZERO, KEY, (X, Y), tol=1e-8).params
+
+
+def exact(centre):
+    return np.linalg.solve(X.T @ X / 30 + np.eye(3), X.T @ Y / 30 + centre)
+
+
+@pytest.mark.parametrize("make", [with_vjp, with_jvp])
+def test_a_rule_reads_a_new_array_or_a_new_tracer(make):
+    for centre in jnp.zeros(3), jnp.array(CENTRE):
+        np.testing.assert_allclose(pulled(make(centre)), exact(centre), atol=1e-7)
+        found = jax.jit(lambda centre: pulled(make(centre)))(centre)
+        np.testing.assert_allclose(found, exact(centre), atol=1e-7)
+    with pytest.raises(ValueError, match="Make that value an argument"):
+        jax.eval_shape(jax.jacfwd(lambda centre: pulled(make(centre))), CENTRE)
+
+
+def second_rule(c):
+    """Only the rule of the rule reads c."""
+    slope = jax.custom_jvp(jnp.cos)
+    slope.defjvps(lambda t, _, x: c * t)
+    function = jax.custom_jvp(jnp.sin)
+    function.defjvps(lambda t, _, x: slope(x) * t)
+    return function
+
+
+def backward_rule(c):
+    function = jax.custom_vjp(lambda x: x)
+    function.defvjp(lambda x: (x, None), lambda _, g: (c * g,))
+    return function
+
+
+def endless_rules(c, order=0):
+    function = jax.custom_jvp(lambda x: x + order)
+    function.defjvps(lambda t, _, x: (c if order == 9 else endless_rules(c, order + 1)(x)) * t)
+    return function
+
+
+def batching_rule(c):
+    function = jax.custom_batching.custom_vmap(lambda x: x)
+    function.def_vmap(lambda _, batched, x: (c * x, batched[0]))
+    return function
+
+
+def on_host(c):
+    return lambda x: jax.pure_callback(lambda x: c * x, x, x)
+
+
+def in_a_loop(function):
+    return lambda x: lax.scan(lambda x, _: (function(x), None), x, length=2)[0]
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint, in_a_loop])
+@pytest.mark.parametrize(
+    "make", [second_rule, backward_rule, endless_rules, batching_rule, on_host]
+)
+def test_functions_that_differ_anywhere_are_told_apart(make, wrap):
+    one, other = (close(wrap(make(np.float64(c))), np.float64(1)).program for c in (2, 3))
+    assert one != other
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        jax.nn.relu,
+        jax.nn.softplus,
+        jnp.sinc,
+        lambda x: jax.scipy.special.xlogy(x, x) + jax.scipy.special.log_ndtr(x),
+        lambda x: jnp.linalg.solve(x * jnp.eye(2), jnp.ones(2)),
+        lambda x: jax.pure_callback(np.sin, x, x),
+        lambda x: jax.jit(lambda x: jax.nn.relu(x))(x),
+        lambda x: in_a_loop(second_rule(np.float64(2)))(x),
+        lambda x: backward_rule(2.0)(x),
+    ],
+)
+def test_an_unchanged_function_is_recognised(function):
+    assert close(function, np.float64(1)).program == close(function, np.float64(1)).program
+
+
+READING_A_FLOAT = {
+    "product": lambda c, x: c * x,
+    "power": lambda c, x: x**c,
+    "library": lambda c, x: optax.huber_loss(x, delta=c) + jax.nn.leaky_relu(-x, c),
+    "result": lambda c, x: c,
+    "scan": lambda c, x: lax.scan(lambda a, b: (c * a + b * x, a), x, jnp.arange(3.0))[0],
+    "while": lambda c, x: lax.while_loop(lambda a: a < 9 * c, lambda a: a + c * x, x),
+    "switch": lambda c, x: lax.switch(1, [lambda: x + 7.0, lambda: c * x - 0.25, lambda: x / c]),
+    "nested": lambda c, x: jax.checkpoint(in_a_loop(lambda a: jnp.sin(c * a)))(x),
+}
+
+
+@pytest.mark.parametrize("place", READING_A_FLOAT)
+def test_a_float_is_an_argument_wherever_it_is_read(place):
+    x, programs = np.float64(1.25), set()
+    for c in 0.5, 1.0, 2.0:
+        function = lambda x, c=c: READING_A_FLOAT[place](c, x)  # noqa: E731
+        closure = close(function, x)
+        programs.add(closure.program)
+        np.testing.assert_allclose(jax.jvp(closure, (x,), (x,)), jax.jvp(function, (x,), (x,)))
+    assert len(programs) == 1
+
+
+def test_new_floats_in_the_loss_a_schedule_and_optax_compile_nothing():
+    def run(factor, rate, length):
+        solver = lsos.build_solver(
+            lsos.finite_sum(lambda w, row: square(w, (row[0], factor * row[1]))),
+            sampler=parts.partition(30),
+            gradient=parts.minibatch(),
+            direction=optax.adam(rate),
+            step_rule=parts.predefined_steps(lambda k: length / (k + 1)),
+        )
+        return lsos.solve(solver, ZERO, KEY, (X, Y), max_epochs=3).params
+
+    run(1.0, 0.1, 1.0)
+    with compilations() as events:
+        found = run(-2.5, 0.3, 0.7)
+    assert not events
+    w, state = ZERO, optax.adam(0.3).init(ZERO)
+    for k in range(3):
+        updates, state = optax.adam(0.3).update(X.T @ (X @ w + 2.5 * Y) / 30, state)
+        w = w + 0.7 / (k + 1) * updates
+    np.testing.assert_allclose(found, w, rtol=1e-6)
+
+
+@dataclasses.dataclass
+class Scaled(parts.Direction):
+    factor: float
+
+    def direction(self, state, context):
+        return -self.factor * context.grad, state
+
+
+def descent(direction):
+    rule, objective = parts.predefined_steps(1.0), lsos.least_squares()
+    return lsos.build_solver(objective, direction=direction, step_rule=rule)
+
+
+def test_a_step_sees_a_part_as_it_is_now():
+    direction, data = Scaled(0.1), lsos.dataset(X, Y)
+    solver = descent(direction)
+    state = solver.init(ZERO, data)
+    first = solver.step(state, KEY, data)[0].params
+    with compilations() as events:
+        solver.step(state, KEY, data)
+    assert not events
+    direction.factor = 0.2
+    np.testing.assert_allclose(solver.step(state, KEY, data)[0].params, 2 * first)
+
+
+def test_old_programs_and_what_they_hold_are_freed():
+    data, direction = lsos.dataset(X, Y), Scaled(0.1)
+    descent(direction).init(ZERO, data)
+    reference = weakref.ref(direction)
+    del direction
+    for count in range(1, KEPT + 1):
+        lsos.baselines.mnj(lsos.least_squares()).init(ZERO, lsos.dataset(X[:count], Y[:count]))
+    gc.collect()
+    assert reference() is None
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="needs Linux")
+def test_memory_mappings_stop_growing():
+    def mappings(power):
+        lsos.finite_sum(lambda w, row: jnp.sum(w * row) ** power).value(ZERO, X)
+        gc.collect()
+        return len(Path("/proc/self/maps").read_text().splitlines())
+
+    jax.clear_caches()
+    counts = [mappings(power) for power in range(2, 2 * KEPT + 3)]
+    assert counts[-1] - counts[KEPT] < (counts[KEPT] - counts[0]) / 4
