@@ -22,7 +22,7 @@ def growth():
     header("lsos_auto", "an epoch", "preparation", "prepared data over CSR", "peak memory")
     for shape in (20_000, 5000), (200_000, 5000), (20_000, 50_000):
         rng = np.random.default_rng(0)
-        X = scipy.sparse.random_array(shape, density=30 / shape[1], rng=rng).tocsr()
+        X = scipy.sparse.random_array(shape, density=30 / shape[1], random_state=rng).tocsr()
         y = np.sign(X @ rng.normal(size=shape[1]) + rng.normal(size=shape[0]))
         solver, data = lsos.lsos_auto(lsos.logistic(1 / len(y))), lsos.dataset(X, y)
 

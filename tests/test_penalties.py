@@ -96,7 +96,7 @@ def test_a_weighted_path_by_vmap_in_float32_and_by_scan():
 
 
 def test_sparse_logistic_regression():
-    features = scipy.sparse.random_array((200, 1500), density=0.02, rng=RNG).tocsr()
+    features = scipy.sparse.random_array((200, 1500), density=0.02, random_state=RNG).tocsr()
     labels = features @ RNG.normal(size=1500) > 0
     objective, data = lsos.logistic(l1=1e-3), lsos.dataset(features, labels)
     theirs = their_logistic(0.2, l1=True, fit_intercept=False, tol=1e-9)

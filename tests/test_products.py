@@ -40,7 +40,7 @@ def test_nested_vmaps_and_transposes(name):
 @pytest.mark.parametrize("shape", [(3000, 100), (1000, 30_000)])
 def test_prepared_data_stay_within_three_times_the_csr(shape, density):
     csr = scipy.sparse.random_array(
-        shape, density=density / (shape[1] // 3000 + 1), rng=RNG
+        shape, density=density / (shape[1] // 3000 + 1), random_state=RNG
     ).tocsr()
     held = sum(
         leaf.nbytes for leaf in jax.tree.leaves(lsos.dataset(csr, np.ones(shape[0])).features)
@@ -66,7 +66,9 @@ def test_folds_and_a_grid_in_nested_vmaps_equal_single_runs():
 
 @pytest.mark.parametrize("name", ["lsos_auto", "lsos_bfgs"])
 def test_wide_runs_in_turn_equal_single_runs_and_have_derivatives(name):
-    features = scipy.sparse.random_array((400, 5000), density=1e-3, rng=np.random.default_rng(1))
+    features = scipy.sparse.random_array(
+        (400, 5000), density=1e-3, random_state=np.random.default_rng(1)
+    )
     data, keys = lsos.dataset(features, np.arange(400) % 2), jax.random.split(jax.random.key(0))
 
     def run(l2, key):

@@ -11,6 +11,7 @@ import orbax.checkpoint as ocp
 import pinned
 import pytest
 from helpers import KEY, ROOT, SOLVERS, output_of, start_python
+from pinned import save
 
 import lsos_jax as lsos
 from lsos_jax import experiments
@@ -28,9 +29,12 @@ def run(name, start, epochs):
     return lsos.solve(solver, start, KEY, data, max_epochs=epochs, tol=0).state
 
 
-def save(path, states):
-    with ocp.StandardCheckpointer() as checkpointer:
-        checkpointer.save(path, states)
+def as_saved(path):
+    """By Orbax alone, and on the host, since JAX's versions give the devices other names."""
+    with ocp.PyTreeCheckpointer() as checkpointer:
+        layout = checkpointer.metadata(path).item_metadata.tree
+        on_host = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), layout)
+        return checkpointer.restore(path, restore_args=on_host)
 
 
 def restore(path, names):
@@ -54,7 +58,7 @@ def test_saved_states_open_and_continue(release):
     expected = json.loads((SAVED / "params_two_epochs_later.json").read_text())
     states = lsos.restore_state(path, {name: run(name, np.zeros(3), 0) for name in expected})
     with ocp.StandardCheckpointer() as checkpointer:
-        raw = checkpointer.restore(path)
+        raw = as_saved(path)
         fixed = {name: state for name, state in states.items() if name != "lsos_auto"}
         plain = checkpointer.restore(path, fixed | {"lsos_auto": raw["lsos_auto"]})
     for name, state in fixed.items():
@@ -88,8 +92,7 @@ def test_each_form_of_lsos_autos_state_opens_and_continues(name):
     objective, start, data = pinned.problems()[name]
     solver, path = lsos.lsos_auto(objective), SAVED / "auto_0.2"
     state = lsos.restore_state(path, {name: jax.eval_shape(solver.init, start, data)})[name]
-    with ocp.StandardCheckpointer() as checkpointer:
-        raw = checkpointer.restore(path)[name]
+    raw = as_saved(path)[name]
     for field in "params", "k", "num_rejected", "initial_value":
         chex.assert_trees_all_equal(getattr(state, field), raw[field])
     result = lsos.solve(solver, state, KEY, data)

@@ -68,7 +68,7 @@ def close(function: Callable[..., PyTree], *args: PyTree) -> Closure:
         jaxpr, literals = hoisted(detached(traced))
         known = identity(jaxpr)
     without_derivative(known.tracers, _READ_BY_RULE)
-    constants = [np.asarray(literal.val, literal.aval.dtype) for literal in literals]
+    constants: list[Any] = [np.asarray(literal.val, literal.aval.dtype) for literal in literals]
     for constant in traced.consts:
         constant = constant if is_traced(constant) else jnp.asarray(constant)
         constants.append(

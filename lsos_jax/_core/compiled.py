@@ -60,7 +60,7 @@ class _Signature:
     """It keeps the constants alive, so that their ids stay theirs."""
 
 
-def _describe(leaf: Any) -> Hashable:
+def _describe(leaf: Any) -> Any:
     if is_array(leaf):
         return np.shape(leaf), leaf.dtype
     try:

@@ -49,10 +49,10 @@ class _Reader:
     def __init__(self) -> None:
         self.tracers: list[Any] = []
 
-    def describe(self, value: Any, rules: Enclosing) -> Hashable:
+    def describe(self, value: Any, rules: Enclosing) -> Any:
         if isinstance(value, Jaxpr | ClosedJaxpr):
             constants = tuple(getattr(value, "consts", ()))
-            steps = self._steps(getattr(value, "jaxpr", value), rules)
+            steps = self._steps(value.jaxpr if isinstance(value, ClosedJaxpr) else value, rules)
             return steps, self.describe(constants, rules)
         if isinstance(value, tuple | list):
             return type(value), *(self.describe(each, rules) for each in value)

@@ -11,7 +11,7 @@ from jax.extend.core.primitives import cond_p, scan_p, while_p
 from lsos_jax._core.programs import rebuilt
 
 
-def hoisted(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Literal]]:
+def hoisted(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
     """The program with a new first argument for each real literal, and those literals.
 
     That includes the literals in loops, branches and checkpoints. Those in a jitted function or in
@@ -21,7 +21,7 @@ def hoisted(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Literal]]:
     literals: list[Literal] = []
 
     def named(atom: Any) -> Any:
-        if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.inexact)):
+        if not (isinstance(atom, Literal) and _is_real(atom.aval)):
             return atom
         literals.append(atom)
         inputs.append(Var(atom.aval))
@@ -30,6 +30,10 @@ def hoisted(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Literal]]:
     eqns = [eqn.replace(invars=list(map(named, eqn.invars))) for eqn in map(_opened, jaxpr.eqns)]
     outputs = list(map(named, jaxpr.outvars))
     return rebuilt(jaxpr, [*inputs, *jaxpr.invars], eqns, outputs), literals
+
+
+def _is_real(aval: Any) -> bool:
+    return jnp.issubdtype(aval.dtype, jnp.inexact)
 
 
 def _opened(eqn: Any) -> Any:
@@ -64,8 +68,8 @@ def _taking_all(branch: Jaxpr, groups: Any, own: int) -> ClosedJaxpr:
     """A branch that also takes, and ignores, the literals of the others."""
     inputs = [[Var(literal.aval) for literal in group] for group in groups]
     inputs[own], rest = branch.invars[: len(groups[own])], branch.invars[len(groups[own]) :]
-    inputs = [variable for group in (*inputs, rest) for variable in group]
-    return ClosedJaxpr(rebuilt(branch, inputs, branch.eqns, branch.outvars), ())
+    joined = [variable for group in (*inputs, rest) for variable in group]
+    return ClosedJaxpr(rebuilt(branch, joined, branch.eqns, branch.outvars), ())
 
 
 def _with_more_constants(options: dict[str, Any], count: int) -> dict[str, Any]:

@@ -43,8 +43,8 @@ def integer(name: str, value: Any, *, at_least: int = 1) -> int:
     """Check an integer option that has to be known at compile time."""
     if is_traced(value):
         raise TypeError(
-            f"{name} fixes a shape or a loop, so it cannot be traced: pass an int, and name it "
-            "in the static_args of optax.inject_hyperparams."
+            f"{name} fixes a shape or a loop, so it cannot be traced: pass an int. With "
+            "optax.inject_hyperparams, name it in static_args."
         )
     try:
         number = operator.index(

@@ -84,7 +84,7 @@ def _apply_rule(arrays: Any, tangents: Any, *, count: int, rule: Rule) -> Any:
     moving = [None if flag else t for flag, t in zip(still, tangents[count:], strict=True)]
     if all(tangent is None for tangent in moving):
         return outputs, [ad.Zero(jax.typeof(output).to_tangent_aval()) for output in outputs]
-    return outputs, rule([*outputs, *inputs], moving)
+    return outputs, rule([*outputs, *map(jnp.asarray, inputs)], moving)
 
 
 def _rule_in_lanes(arrays: Any, axes: Any, *, count: int, rule: Rule) -> Any:

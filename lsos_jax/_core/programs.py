@@ -31,5 +31,7 @@ def rebuilt(
     jaxpr: Jaxpr, inputs: Sequence[Any], eqns: Sequence[Any], outputs: Sequence[Any]
 ) -> Jaxpr:
     """A program without constants, with the effects and the source of `jaxpr`."""
-    info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    info = jaxpr.debug_info._replace(
+        arg_names=("",) * len(inputs), result_paths=("",) * len(outputs)
+    )
     return Jaxpr([], inputs, outputs, eqns, jaxpr.effects, info)

@@ -47,7 +47,7 @@ def made_to_vary(tree: T, axes: Axes) -> T:
             return leaf
         if hasattr(lax, "pcast"):
             return lax.pcast(leaf, missing, to="varying")
-        return lax.pvary(leaf, missing)
+        return lax.pvary(leaf, missing)  # type: ignore[attr-defined]  # JAX 0.8.1
 
     return jax.tree.map(cast, tree)
 

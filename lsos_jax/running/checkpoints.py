@@ -113,7 +113,7 @@ def _like(saved: Arrays, name: tuple[str, ...], like: Any, in_state: bool) -> An
         warn_once(f"A checkpoint's {value.dtype} values were rounded to the {array.dtype} of like.")
     if is_key(like):
         impl = jax.random.key_impl(jnp.zeros((), like.dtype))
-        return _placed(jax.random.wrap_key_data(array, impl=impl), like)
+        return _placed(jax.random.wrap_key_data(jnp.asarray(array), impl=impl), like)
     fits = array.dtype == jax.dtypes.canonicalize_dtype(array.dtype)
     return _placed(array, like) if fits else array
 
