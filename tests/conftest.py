@@ -1,8 +1,10 @@
 """The suite runs in float64, under strict rank promotion, on three CPU devices."""
 
+import gc
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import pytest
@@ -43,8 +45,23 @@ def private_cache(tmp_path_factory, monkeypatch):
     monkeypatch.delenv("LSOS_DATA_URL", raising=False)
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True, scope="session")
+def shared_compilation(tmp_path_factory):
+    """Within one run of the suite, its workers compile each program once."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    # Tracing makes millions of objects, and each collection would visit all imported modules too.
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
+@pytest.fixture(autouse=True)
 def few_compiled_programs():
-    """Each compiled kernel takes memory mappings, of which a process has a limited number."""
+    """Each compiled kernel takes memory mappings, of which Linux allows a process 65,530."""
     yield
-    jax.clear_caches()
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()

@@ -77,7 +77,7 @@ def problem(name, l2):
 
 
 RUNS = [("lsos_auto", name) for name in ("sparse", "l1", "softmax", "exact", "general")]
-RUNS += [(name, "sparse") for name in SOLVERS if name != "lsos_auto"] + [("lsos_bfgs", "stream")]
+RUNS += [("lsos_bfgs", "stream"), ("lsos_newton", "sparse"), ("ggr", "softmax"), ("iqn", "exact")]
 
 
 @pytest.mark.parametrize(("solver", "name"), RUNS)

@@ -18,8 +18,7 @@ L2, ZERO = 0.1, np.zeros(5)
 
 @pytest.fixture(params=SOLVERS, scope="module")
 def make(request):
-    yield SOLVERS[request.param]
-    jax.clear_caches()
+    return SOLVERS[request.param]
 
 
 def fit(make, X, y, weights=None, start=ZERO, **options):
@@ -52,7 +51,8 @@ def test_new_data_key_penalty_and_tolerance_compile_nothing(make):
     solver, data = make(lsos.logistic(np.float32(0.3))), lsos.dataset(*classification(seed=1))
     key = jax.random.PRNGKey(3)
     with compilations() as events:
-        assert lsos.solve(solver, ZERO + 1, key, data, tol=1e-5).status == Status.CONVERGED
+        result = lsos.solve(solver, ZERO + 1, key, data, tol=1e-5)
+    assert result.status == Status.CONVERGED
     assert not events
 
 

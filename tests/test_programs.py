@@ -16,7 +16,7 @@ from jax import lax
 import lsos_jax as lsos
 from lsos_jax import parts
 from lsos_jax._core.closures import close
-from lsos_jax._core.compiled import KEPT
+from lsos_jax._core.compiled import KEPT, jit_arrays
 
 RNG = np.random.default_rng(4)
 X, ZERO = RNG.normal(size=(30, 3)), np.zeros(3)
@@ -203,11 +203,12 @@ def test_old_programs_and_what_they_hold_are_freed():
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="needs Linux")
 def test_memory_mappings_stop_growing():
+    compiled = jit_arrays(lambda x, power: jnp.sort(x**power))
+
     def mappings(power):
-        lsos.finite_sum(lambda w, row: jnp.sum(w * row) ** power).value(ZERO, X)
+        compiled(ZERO, power)
         gc.collect()
         return len(Path("/proc/self/maps").read_text().splitlines())
 
-    jax.clear_caches()
     counts = [mappings(power) for power in range(2, 2 * KEPT + 3)]
     assert counts[-1] - counts[KEPT] < (counts[KEPT] - counts[0]) / 4
