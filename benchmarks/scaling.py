@@ -37,6 +37,42 @@ def growth():
         row(shape, *(f"{1e3 * t:.0f} ms" for t in times), f"{held:.1f}", f"{peak:.0f} MB")
 
 
+def lookups():
+    """Ten times the rows and ten times the parameters of a loss that reads two of them."""
+
+    def loss(params, example):
+        return (params[0][example[0]] + params[1][example[1]] - example[2]) ** 2 / 2
+
+    header(
+        "rows", "parameters", "an epoch", "in plain gradients", "a derivative, the same", "memory"
+    )
+    for size in 10**4, 10**5, 10**6:
+        rng, start = np.random.default_rng(0), [jnp.zeros(size // 2)] * 2
+        levels, effects = rng.integers(size // 2, size=(2, 3 * size)), rng.normal(size=size // 2)
+        data = jax.device_put((*levels, effects[levels].sum(0) + rng.normal(size=3 * size)))
+
+        def run(l2, start, data):
+            solver = lsos.lsos_auto(lsos.finite_sum(loss, l2))
+            return lsos.solve(solver, start, jax.random.key(0), data)
+
+        def plain(start, data):
+            return jnp.mean(jax.vmap(loss, (None, 0))(start, data))
+
+        inputs = 1 / (3 * size), start, data
+        whole, _ = compile_timed(run, *inputs)
+        both, _ = compile_timed(jax.grad(lambda *a: run(*a).params[0][0]), *inputs)
+        results = []
+        peak = peak_megabytes(lambda f=whole, a=inputs, r=results: r.append(f(*a)) or r)
+        assert results[0].status == lsos.Status.CONVERGED
+        time, unit = (
+            warm_seconds(whole, *inputs),
+            warm_seconds(jax.jit(jax.grad(plain)), start, data),
+        )
+        epoch, more = time / int(results[0].epochs), warm_seconds(both, *inputs) - time
+        costs = f"{1e3 * epoch:.1f} ms", f"{epoch / unit:.0f}", f"{more / unit:.0f}"
+        row(3 * size, size, *costs, f"{peak:.0f} MB")
+
+
 def _twenty(run, items, data):
     """The mean time of the runs alone, and how many times that their `vmap` takes."""
     one, _ = compile_timed(run, items[0], data)

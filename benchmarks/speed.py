@@ -56,4 +56,4 @@ def million():
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, six, hard, million, scaling.twenty, scaling.growth)
+    run_sections(__doc__, six, hard, million, scaling.twenty, scaling.growth, scaling.lookups)

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import jax
 import pytest
+import scipy.linalg  # noqa: F401  (it loads the BLAS that JAX uses)
+import threadpoolctl
 from hypothesis import settings
 
 # Compilation is most of the suite's time, and these flags cut it to a third. Some tests that
@@ -31,6 +33,8 @@ def is_known(flags):
 if "XLA_FLAGS" not in os.environ:
     flags = " ".join(QUICK_FLAGS)
     os.environ["XLA_FLAGS"] = flags if is_known(flags) else " ".join(filter(is_known, QUICK_FLAGS))
+gc.set_threshold(50_000)  # tracing makes millions of objects
+threadpoolctl.threadpool_limits(1)  # BLAS's idle threads spin, on the core of another worker
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 3)
@@ -45,16 +49,12 @@ def private_cache(tmp_path_factory, monkeypatch):
     monkeypatch.delenv("LSOS_DATA_URL", raising=False)
 
 
-@pytest.fixture(autouse=True, scope="session")
-def shared_compilation(tmp_path_factory):
-    """Within one run of the suite, its workers compile each program once."""
-    folder = tmp_path_factory.getbasetemp()
-    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
-    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-    # Tracing makes millions of objects, and each collection would visit all imported modules too.
+@pytest.fixture
+def quick_collections():
+    """For a test that collects garbage often: it need not visit what earlier tests left."""
     gc.freeze()
-    gc.set_threshold(50_000)
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture(autouse=True)
@@ -62,6 +62,6 @@ def few_compiled_programs():
     """Each compiled kernel takes memory mappings, of which Linux allows a process 65,530."""
     yield
     mappings = Path("/proc/self/maps")
-    if mappings.exists() and mappings.read_bytes().count(b"\n") > 40_000:
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
         gc.collect()

@@ -27,7 +27,7 @@ def fit(objective, data, name="lsos_auto", start=ZERO):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
-def test_a_custom_vjp_under_the_leak_checker(name):
+def test_a_custom_vjp_under_the_leak_checker(name, quick_collections):
     half_square = jax.custom_vjp(lambda r: r * r / 2)
     half_square.defvjp(lambda r: (r * r / 2, r), lambda r, g: (g * r,))
     objective = lsos.finite_sum(lambda w, row: half_square(row[0] @ w - row[1]), convex=True)

@@ -190,7 +190,7 @@ def test_a_step_sees_a_part_as_it_is_now():
     np.testing.assert_allclose(solver.step(state, KEY, data)[0].params, 2 * first)
 
 
-def test_old_programs_and_what_they_hold_are_freed():
+def test_old_programs_and_what_they_hold_are_freed(quick_collections):
     data, direction = lsos.dataset(X, Y), Scaled(0.1)
     descent(direction).init(ZERO, data)
     reference = weakref.ref(direction)
@@ -202,7 +202,7 @@ def test_old_programs_and_what_they_hold_are_freed():
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="needs Linux")
-def test_memory_mappings_stop_growing():
+def test_memory_mappings_stop_growing(quick_collections):
     compiled = jit_arrays(lambda x, power: jnp.sort(x**power))
 
     def mappings(power):

@@ -16,11 +16,12 @@ def value_and_slope(line: Function, t: jax.Array) -> tuple[jax.Array, jax.Array]
     return jax.value_and_grad(line)(t)
 
 
-def hessian_product(function: Function, x: jax.Array) -> Function:
+def hessian_product(function: Function, x: jax.Array, many: bool = False) -> Function:
     """The function v -> H v, with H the Hessian of `function` at x.
 
     It uses forward mode if the gradient allows that, or else reverse mode. A gradient that cannot
     be differentiated at all, such as one from a callback, gets a difference quotient.
+    For `many` products, the work that does not depend on v is done once, and its results are kept.
     """
     grad = jax.grad(function)
 
@@ -36,7 +37,7 @@ def hessian_product(function: Function, x: jax.Array) -> Function:
         return (grad(x + step * v) - grad(x)) / step
 
     if not uses(jax.make_jaxpr(function)(x).jaxpr, "custom_vjp"):
-        return forward
+        return jax.linearize(grad, x)[1] if many else forward
     for product in forward, reverse:
         with contextlib.suppress(TypeError, ValueError, NotImplementedError):
             if not uses(jax.make_jaxpr(product)(jnp.zeros_like(x)).jaxpr, "custom_lin"):

@@ -10,10 +10,15 @@ def equations(jaxpr: Jaxpr) -> Iterator[Any]:
     """Every equation, those of inner programs included."""
     for equation in jaxpr.eqns:
         yield equation
-        for value in equation.params.values():
-            for inner in value if isinstance(value, tuple) else (value,):
-                if isinstance(inner, ClosedJaxpr | Jaxpr):
-                    yield from equations(inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner)
+        for inner in inner_programs(equation):
+            yield from equations(inner)
+
+
+def inner_programs(equation: Any) -> Iterator[Jaxpr]:
+    for value in equation.params.values():
+        for inner in value if isinstance(value, tuple) else (value,):
+            if isinstance(inner, ClosedJaxpr | Jaxpr):
+                yield inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner
 
 
 def uses(jaxpr: Jaxpr, *prefixes: str) -> bool:

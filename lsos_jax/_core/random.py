@@ -64,3 +64,16 @@ def draw_rows(seed: jax.Array, size: int, num_rows: int | None) -> jax.Array:
 def draw_signs(seed: jax.Array, like: jax.Array) -> jax.Array:
     """A vector of independent signs."""
     return jnp.where(draw_rows(seed, like.size, None) & 1, 1, -1).astype(like.dtype)
+
+
+def deal_rows(seed: jax.Array, group: jax.Array, count: int, num_rows: int) -> jax.Array:
+    """One of `count` groups that each get one of every `count` consecutive rows, or -1.
+
+    That is cheaper than a permutation, reads memory in order, and is stratified on sorted data.
+    """
+    runs = jnp.arange(-(-num_rows // count), dtype=jnp.int32)
+    turns = (mix(seed, runs) >> 2).astype(jnp.int32)
+    # A short last run goes to the first groups, so that sizes agree between devices.
+    turns = jnp.where(runs < num_rows // count, turns, 0)
+    rows = runs * count + lax.rem(turns + group, jnp.int32(count))
+    return lax.optimization_barrier(jnp.where(rows < num_rows, rows, -1))

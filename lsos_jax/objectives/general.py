@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,23 +13,27 @@ from jax import lax
 from lsos_jax._core.calculus import hessian_product
 from lsos_jax._core.closures import close
 from lsos_jax._core.control import blocks_of
-from lsos_jax._core.numerics import dot, first_true, norm, ratio, take
+from lsos_jax._core.cost import costs
+from lsos_jax._core.numerics import dot, first_true, positive_or_one, ratio, sum_rows, take
 from lsos_jax._core.options import warn_once
 from lsos_jax._core.trees import PyTree, cast_floats, pytree, static
 from lsos_jax.data.dataset import Dataset
 from lsos_jax.data.examples import as_examples, name_of
 from lsos_jax.data.placement import adopt_sharding
 from lsos_jax.data.sharding import Sharded
-from lsos_jax.objectives import general_curvature
+from lsos_jax.objectives import general_curvature, sketches
 from lsos_jax.objectives.base import Objective, dtype_of, unsharded
 from lsos_jax.objectives.curvature import Curvature, Plan
 from lsos_jax.objectives.penalty import Bounds, Penalty
 from lsos_jax.objectives.problem import Line, LinearMap, Problem, Sample, scalar_loss
 
+T = TypeVar("T")
 Loss = Callable[[PyTree, PyTree], jax.Array]
 
-_BLOCK_ROWS, _BLOCK_ENTRIES = 4096, 2**21
-"""A pass over all rows takes at most this much at once, which bounds the loss's temporaries."""
+_BLOCK_ENTRIES = 2**21
+"""A pass takes as many rows at once as write this many numbers, which bounds its temporaries."""
+_PARAMETER_COPIES = 8
+"""Each block gives a gradient of its own. So its rows must cost at least as much as this many."""
 _VERY_SPARSE = 0.05
 """Below this share of stored entries, dense rows are over ten times the work."""
 
@@ -105,6 +109,12 @@ class FiniteSum(Objective):
         return dataclasses.replace(self, loss=closure)
 
 
+def _column_norms(matrix: jax.Array) -> jax.Array:
+    """Without overflow or underflow in the squares."""
+    unit = positive_or_one(sum_rows(jnp.abs(matrix)))
+    return unit * jnp.sqrt(sum_rows((matrix / unit[None]) ** 2))
+
+
 def _as_traced(dtype: Any) -> Any:
     return jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
 
@@ -122,13 +132,19 @@ class GeneralProblem(Problem):
     def __init__(self, objective: FiniteSum, params: PyTree, data: PyTree) -> None:
         super().__init__(params, data, objective.penalty, objective.convex)
         self._loss = objective.loss
+        self.shapes = [leaf.shape for leaf in jax.tree.leaves(params)]
+        closure: Any = objective.loss
+        program, shared = closure.program.jaxpr, len(closure.constants) + len(self.shapes)
+        self.row_cost, self._shared_cost = costs(
+            program, [index >= shared for index in range(len(program.invars))]
+        )
 
     def sample(self, x: jax.Array, rows: jax.Array | None = None) -> Sample:
         return GeneralSample(self, x, rows)
 
     @property
     def work(self) -> int:
-        return self.num_rows * self.size
+        return self.num_rows * (self.row_cost.work + 1) + self._shared_cost.work + self.size
 
     @property
     def plan(self) -> Plan:
@@ -147,13 +163,19 @@ class GeneralProblem(Problem):
     def loss(self, x: jax.Array, example: PyTree) -> jax.Array:
         return self._loss(self.unflatten(x), example)
 
-    def gather(self, rows: jax.Array) -> tuple[PyTree, jax.Array]:
-        """The examples and the weights of `rows`."""
+    def gather(self, rows: jax.Array | None) -> tuple[PyTree, jax.Array]:
+        """The examples and the weights of `rows`, or of all."""
+        if rows is None and not (
+            self.weighted or self.endless or isinstance(self.examples, Dataset)
+        ):
+            return cast_floats(self.examples, self.dtype), self.weights(None)
+        rows = jnp.arange(self.num_rows, dtype=jnp.int32) if rows is None else rows
         weights = self.weights(rows)
         # A row without weight is replaced by one with, so that it cannot put NaN in a gradient.
-        counts = (rows >= 0) & ~self.left_out(weights)
-        rows = jnp.where(counts, rows, jnp.maximum(rows[jnp.argmax(weights)], 0))
-        return cast_floats(self.fetch(rows), self.dtype), weights
+        if self.weighted:
+            counts = (rows >= 0) & ~self.left_out(weights)
+            rows = jnp.where(counts, rows, rows[jnp.argmax(weights)])
+        return cast_floats(self.fetch(jnp.maximum(rows, 0)), self.dtype), weights
 
     def fetch(self, rows: jax.Array) -> PyTree:
         data = self.examples
@@ -161,13 +183,25 @@ class GeneralProblem(Problem):
             return data.features.take(rows).todense(), take(data.targets, rows)
         return jax.tree.map(lambda leaf: take(leaf, rows), data)
 
-    def row_blocks(self, extra: int = 0) -> jax.Array:
-        """All rows, as a matrix of indices padded with -1. Each needs `extra` entries more."""
+    def block_size(self, extra: int = 0) -> int:
+        """The most rows to take at once, if each needs `extra` entries more."""
         example = jax.eval_shape(self.fetch, jax.ShapeDtypeStruct((1,), jnp.int32))
-        entries = max(sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(example)) + extra, 1)
-        count, size = blocks_of(self.num_rows, min(_BLOCK_ROWS, _BLOCK_ENTRIES // entries))
-        rows = jnp.arange(count * size, dtype=jnp.int32).reshape(count, size)
-        return jnp.where(rows < self.num_rows, rows, -1)
+        stored = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(example))
+        room = max(_BLOCK_ENTRIES, _PARAMETER_COPIES * (self.size + self._shared_cost.entries))
+        return max(room // (stored + self.row_cost.entries + extra + 1), 1)
+
+    @property
+    def in_one_block(self) -> bool:
+        return self.block_size() >= self.num_rows
+
+    def in_blocks(self, rows: jax.Array | None = None, extra: int = 0) -> jax.Array:
+        """`rows`, or all, as a matrix of indices padded with -1."""
+        length = self.num_rows if rows is None else len(rows)
+        count, size = blocks_of(length, self.block_size(extra))
+        if rows is None:
+            rows = jnp.arange(count * size, dtype=jnp.int32).reshape(count, size)
+            return jnp.where(rows < length, rows, -1)
+        return jnp.pad(rows, (0, count * size - length), constant_values=-1).reshape(count, size)
 
 
 class GeneralSample(Sample):
@@ -191,7 +225,7 @@ class GeneralSample(Sample):
             if not problem.penalty.smooth:  # rounding must not take the loss outside the box
                 fixed = lax.stop_gradient(point)
                 point = problem.penalty.project(fixed) + (point - fixed)
-            loss = self._sum_blocks(lambda loss: loss(point), ())
+            loss = self._sum_blocks(lambda loss: loss(point), point[0])
             return self._mean(loss) + dot(problem.ridge * moved, moved) / 2
 
         return line
@@ -213,13 +247,15 @@ class GeneralSample(Sample):
 
     def grad_sizes(self) -> jax.Array:
         problem = self.problem
+        if not sketches.rows_are_affordable(problem):
+            return _column_norms(sketches.of_gradients(self))
 
         def add(total: jax.Array, rows: jax.Array) -> tuple[jax.Array, None]:
             examples, weights = problem.gather(rows)
             grads = self._grads(examples, jnp.sqrt(weights))
-            return jnp.hypot(total, jax.vmap(norm, 1)(grads)), None
+            return jnp.hypot(total, _column_norms(grads)), None
 
-        own = lax.scan(add, jnp.zeros_like(self.x), problem.row_blocks(problem.size))[0]
+        own = lax.scan(add, jnp.zeros_like(self.x), problem.in_blocks(extra=problem.size))[0]
         unit = problem.sum_shards(own)  # squares of the gradients themselves could underflow
         return unit * jnp.sqrt(self._mean(ratio(own, unit) ** 2))
 
@@ -233,7 +269,7 @@ class GeneralSample(Sample):
         if self._batch is not None:
             return function(*self._batch)
         problem = self.problem
-        blocks = lax.map(lambda rows: function(*problem.gather(rows)), problem.row_blocks())
+        blocks = lax.map(lambda rows: function(*problem.gather(rows)), problem.in_blocks())
         return blocks.reshape(-1, *blocks.shape[2:])[: problem.num_rows]
 
     def _grads(self, examples: PyTree, weights: jax.Array) -> jax.Array:
@@ -242,35 +278,44 @@ class GeneralSample(Sample):
 
     def _loss_sum(self) -> jax.Array:
         x = self.problem.shared(self.x)
-        return self._sum_blocks(lambda loss: loss(x), ())
+        return self._sum_blocks(lambda loss: loss(x), x[0])
 
     def _grad_sum(self) -> jax.Array:
         x = self.problem.shared(self.x)
-        return self._sum_blocks(lambda loss: jax.grad(loss)(x), x.shape)
+        return self._sum_blocks(lambda loss: jax.grad(loss)(x), x)
+
+    def _loss_and_grad_sums(self) -> tuple[jax.Array, jax.Array]:
+        x = self.problem.shared(self.x)
+        return self._sum_blocks(lambda loss: jax.value_and_grad(loss)(x), (x[0], x))
 
     def _hessian_sum(self) -> LinearMap:
+        if self._batch is not None or self.problem.in_one_block:  # then products share their start
+            x = self.problem.shared(self.x)
+            shared = self._sum_blocks(lambda loss: hessian_product(loss, x, many=True), None)
+            return lambda v: shared(self.problem.shared(v))
+
         def product(v: jax.Array) -> jax.Array:
             x, v = self.problem.shared(self.x), self.problem.shared(v)
-            return self._sum_blocks(lambda loss: hessian_product(loss, x)(v), v.shape)
+            return self._sum_blocks(lambda loss: hessian_product(loss, x)(v), v)
 
         return product
 
-    def _sum_blocks(
-        self, of: Callable[[LinearMap], jax.Array], shape: tuple[int, ...]
-    ) -> jax.Array:
+    def _sum_blocks(self, of: Callable[[LinearMap], T], like: Any) -> T:
         """The sum over blocks of rows of `of(loss)`, where `loss(x)` is a block's summed loss."""
         problem = self.problem
 
-        def term(examples: PyTree, weights: jax.Array) -> jax.Array:
+        def term(examples: PyTree, weights: jax.Array) -> T:
             losses = jax.vmap(problem.loss, (None, 0))
             return of(lambda x: jnp.sum(problem.weigh(weights, losses(x, examples))))
 
         if self._batch is not None:
             return term(*self._batch)
+        if problem.in_one_block:
+            return term(*problem.gather(None))
         # A derivative computes each block again, instead of keeping the temporaries of all.
         block = jax.checkpoint(lambda rows: term(*problem.gather(rows)), prevent_cse=False)
         return lax.scan(
-            lambda total, rows: (total + block(rows), None),
-            jnp.zeros(shape, problem.dtype),
-            problem.row_blocks(),
+            lambda total, rows: (jax.tree.map(jnp.add, total, block(rows)), None),
+            jax.tree.map(jnp.zeros_like, like),
+            problem.in_blocks(),
         )[0]

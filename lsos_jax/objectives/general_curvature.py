@@ -1,11 +1,14 @@
 """The Hessian of any loss, estimated from products on a sample and from the rows' gradients."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core.numerics import dot, finite_or, positive_or_one, ratio
 from lsos_jax._core.random import draw_rows, draw_signs
+from lsos_jax.objectives import sketches
 from lsos_jax.objectives.curvature import STRAIGHT, Curvature, Plan, usable
 from lsos_jax.objectives.problem import Problem, Sample
 
@@ -14,21 +17,23 @@ _MOST_DENSE = 256
 _FEWEST_ROWS, _ROWS_A_PARAMETER = 2048, 16
 _FEW_PARAMETERS, _TINY_HESSIAN = 16, 2**21
 """With this few parameters, or multiplications in all, the Hessian is formed on all rows."""
-_FEWEST_SWEPT = 192
-"""Fewer rows make under six batches, which gain less than one Newton step."""
+_FEWEST_SKETCHED, _ROWS_A_SKETCHED = 192, 4
+"""The rows that sketches need to replace a dense estimate: in all, and for each parameter."""
 _EVENNESS = 0.1
 """The share of their mean that all squared gradients get, since a nonconvex loss can have much
 curvature where it has no gradient yet."""
 
 
-def plan(problem: Problem) -> Plan:
+def plan(problem: Any) -> Plan:
     size, total = problem.size, problem.num_rows * problem.num_shards
     few = size <= _FEW_PARAMETERS or total * size**2 <= _TINY_HESSIAN
     if few and size <= _MOST_DENSE and not problem.convex:
         return Plan(sweeps=False, exact=True)
     dense = size <= _MOST_DENSE and not problem.shard
-    sweeps = total >= _FEWEST_SWEPT
-    return Plan(dense_rows=_sample_size(problem) * dense, sweeps=sweeps, pairs=sweeps and not dense)
+    # Few rows' gradients show too little of the Hessian, and its own products are then cheap.
+    sketched = not dense or total >= max(_FEWEST_SKETCHED, _ROWS_A_SKETCHED * size)
+    plan = sketches.plan(problem, whole=size <= _MOST_DENSE) if sketched else None
+    return Plan(dense_rows=_sample_size(problem) * dense, sweeps=False, sketches=plan)
 
 
 def hessian_diagonal(everything: Sample, sizes: jax.Array, seed: jax.Array) -> jax.Array:

@@ -182,6 +182,12 @@ class Sample(abc.ABC):
         """The gradient of f at x."""
         return self._mean(self._grad_sum()) + self.problem.ridge * self.x
 
+    def value_and_grad(self) -> tuple[jax.Array, jax.Array]:
+        """Both, from one pass."""
+        loss, grad = map(self._mean, self._loss_and_grad_sums())
+        pull = self.problem.ridge * self.x
+        return loss + dot(pull, self.x) / 2, grad + pull
+
     def within(self, everything: Self) -> Self:
         """`self.at(everything.x)`, from what a sample of all rows already knows there."""
         return self.at(everything.x)
@@ -247,6 +253,9 @@ class Sample(abc.ABC):
 
     def _mean(self, own_sum: jax.Array) -> jax.Array:
         return self.problem.sum_shards(own_sum) / self.count
+
+    def _loss_and_grad_sums(self) -> tuple[jax.Array, jax.Array]:
+        return self._loss_sum(), self._grad_sum()
 
     @abc.abstractmethod
     def _loss_sum(self) -> jax.Array: ...

@@ -40,10 +40,13 @@ class Pairs(NamedTuple):
         second = dot(self.curvatures * first - dot(self.y, middle), self.r_inverse)
         return middle + dot(second, self.s)
 
-    def store(self, s: jax.Array, y: jax.Array, scale: jax.Array | None = None) -> "Pairs":
+    def store(
+        self, s: jax.Array, y: jax.Array, scale: jax.Array | None = None, any_angle: bool = False
+    ) -> "Pairs":
         """Replace the oldest pair, unless this one lacks safely positive, finite curvature.
 
-        `s` has length one or zero. `scale` defaults to s'y / y'y.
+        `s` has length one or zero. `scale` defaults to s'y / y'y. With `any_angle`, s and y may be
+        all but orthogonal, as they are if the parameters' units differ widely.
         """
         memory = len(self.s)
         slot = self.num_stored % memory
@@ -53,7 +56,8 @@ class Pairs(NamedTuple):
         kept = jnp.arange(memory) != slot
         r_inverse = jnp.where(kept[:, None] & kept[None, :], self.r_inverse, 0)
         column = jnp.where(kept, -dot(r_inverse, dot(self.s, y)), 1) / positive_or_one(curvature)
-        usable = (curvature > epsilon(s) * length) & jnp.isfinite(column).all()
+        least = 0 if any_angle else epsilon(s) * length
+        usable = (curvature > least) & jnp.isfinite(column).all()
         usable &= jnp.isfinite(scale) & (scale > 0)
         small = (
             jnp.where(kept, self.curvatures, curvature),

@@ -4,11 +4,10 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from lsos_jax._core import options
 from lsos_jax._core.control import ceil_div
-from lsos_jax._core.random import mix, shuffle
+from lsos_jax._core.random import deal_rows, shuffle
 from lsos_jax._core.trees import pytree, static
 from lsos_jax.objectives.problem import Problem
 from lsos_jax.parts.protocols import Context, Sampler
@@ -54,16 +53,8 @@ def rows_at(problem: Problem, seed: jax.Array, positions: jax.Array) -> jax.Arra
 
 
 def dealt_rows(problem: Problem, seed: jax.Array, batch: jax.Array, count: int) -> jax.Array:
-    """One of `count` batches that each get one of every `count` consecutive rows, or -1.
-
-    That is cheaper than a permutation, reads memory in order, and is stratified on sorted data.
-    """
-    groups = jnp.arange(ceil_div(problem.num_rows, count), dtype=jnp.int32)
-    turns = (mix(_own_seed(problem, seed), groups) >> 2).astype(jnp.int32)
-    # A short last group goes to the first batches, so that sizes agree between devices.
-    turns = jnp.where(groups < problem.num_rows // count, turns, 0)
-    rows = groups * count + lax.rem(turns + batch, jnp.int32(count))
-    return lax.optimization_barrier(jnp.where(rows < problem.num_rows, rows, -1))
+    """One of `count` batches of this device's rows, padded with -1."""
+    return deal_rows(_own_seed(problem, seed), batch, count, problem.num_rows)
 
 
 def _own_seed(problem: Problem, seed: jax.Array) -> jax.Array:

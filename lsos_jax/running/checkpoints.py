@@ -11,6 +11,7 @@ from lsos_jax._core.extras import require
 from lsos_jax._core.options import warn_once
 from lsos_jax._core.trees import PyTree, is_array, is_key
 from lsos_jax.solvers.auto.control import Control
+from lsos_jax.solvers.auto.quasi_newton import QuasiNewton
 from lsos_jax.solvers.state import State
 
 
@@ -86,6 +87,8 @@ def _migrate_auto(saved: Arrays, where: tuple[str, ...], like: State) -> Arrays:
     strikes = np.maximum(saved[*control, "strikes"], _values(like.step_rule.strikes))
     restart = {(*control, name): fresh[*control, name] for name in ("position", "total")}
     filled = {name: _values(leaf) for name, leaf in (cache | new | restart).items()}
+    if isinstance(like.direction, QuasiNewton):  # the strikes were those of sweeps
+        strikes = np.int32(0)
     return filled | {(*control, "strikes"): strikes, (*control, "stale"): np.True_}
 
 

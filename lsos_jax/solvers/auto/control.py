@@ -50,7 +50,8 @@ class Control(NamedTuple):
 
 def most_steps(problem: Problem) -> int:
     """The Newton steps that an epoch may hold."""
-    return max(min(_EPOCH_WORK // (problem.work * problem.num_shards), _MOST_STEPS), 1)
+    work = min(problem.work, problem.num_rows * problem.size)  # few dear rows need many steps too
+    return max(min(_EPOCH_WORK // (work * problem.num_shards), _MOST_STEPS), 1)
 
 
 def scale_of(state: State) -> jax.Array:

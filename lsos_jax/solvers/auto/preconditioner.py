@@ -12,7 +12,6 @@ from lsos_jax._core.numerics import dot, epsilon, ratio
 from lsos_jax._core.trees import Scalar
 from lsos_jax.objectives.curvature import Curvature
 from lsos_jax.objectives.problem import Problem
-from lsos_jax.parts.metric import Metric
 
 _NONCONVEX_SHRINKAGE = 1e-3
 """The share of its diagonal added to M where curvature can vanish along a path."""
@@ -26,8 +25,6 @@ class Preconditioner(NamedTuple):
     base: jax.Array | None = None
     rows: jax.Array | None = None
     """For a low rank, M^-1 = diag(1 / base) - rows' W'W rows."""
-    metric: Metric | None = None
-    """What the sweeps have learnt beyond the diagonal."""
 
     @classmethod
     def of(

@@ -1,4 +1,4 @@
-"""`lsos_auto`: preconditioned SVRG sweeps that are kept only if they help, then Newton steps."""
+"""`lsos_auto`: preconditioned SVRG sweeps or L-BFGS steps, and then Newton steps."""
 
 from typing import Any
 
@@ -15,11 +15,11 @@ from lsos_jax.objectives.base import Objective
 from lsos_jax.objectives.curvature import Curvature
 from lsos_jax.objectives.problem import LinearMap, Problem, Sample, flatten
 from lsos_jax.parts.gradients import Anchor
-from lsos_jax.parts.metric import Metric
 from lsos_jax.parts.protocols import Move, no_rows
 from lsos_jax.solvers.auto.control import STRIKES, Control, info_of, most_steps, scale_of
 from lsos_jax.solvers.auto.newton import newton_step
 from lsos_jax.solvers.auto.preconditioner import Preconditioner, blank_curvature
+from lsos_jax.solvers.auto.quasi_newton import QuasiNewton, quasi_newton_step, refreshed
 from lsos_jax.solvers.auto.sweep import batch_step, count_batches
 from lsos_jax.solvers.auto.verdict import judge
 from lsos_jax.solvers.base import Solver, require_matching, require_objective
@@ -29,6 +29,8 @@ _FIRST_DAMPING = 0.01
 """Far from the answer, most entries that a step frees will not stay free."""
 _SLOW_GROWTH = 16
 """On a larger problem, a long search for the active set gets this share of its steps so far."""
+_PAIR_GROWTH, _FEWEST_PAIR_STEPS, _MOST_PAIR_STEPS = 8, 4, 64
+"""An epoch holds this share of the L-BFGS steps so far, within these limits."""
 _SAME_GRADIENT = 1e-3
 """A state whose gradient is off by more than this share was made for another objective."""
 
@@ -36,11 +38,12 @@ _SAME_GRADIENT = 1e-3
 def lsos_auto(objective: Objective) -> Solver:
     """A solver without options. It is ours, not the paper's.
 
-    An epoch is a sweep of SVRG steps, preconditioned by an estimate of the Hessian, each with a
-    line search on its batch. The epoch ends at the mean of its later iterates, and is undone if
-    that does not lower the full objective. Once such epochs stop paying, each further epoch is
-    a trust-region Newton step on all rows, or several on a small problem. With `l1` or bounds, or
-    with few rows, all steps are Newton steps. `num_rejected` counts what was undone.
+    On a linear model, an epoch is a sweep of SVRG steps, preconditioned by an estimate of the
+    Hessian, and is undone if it does not lower the full objective. On any other loss, it is
+    several L-BFGS steps on all rows, over a Kronecker estimate. Once those stop paying, each
+    further epoch is a trust-region Newton step on all rows, or several on a small problem. With
+    `l1` or bounds, or with few rows, all steps are Newton steps. `num_rejected` counts what was
+    undone.
     """
     return Auto(require_objective(objective, smooth=False))
 
@@ -59,15 +62,16 @@ class Auto(Solver):
 
     def _start(self, problem: Problem, state: State) -> State:
         x = problem.penalty.project(flatten(state.params))
-        everything, one, zero = problem.sample(x), jnp.ones((), x.dtype), jnp.int32(0)
+        value, grad = problem.sample(x).value_and_grad()
+        one, zero = jnp.ones((), x.dtype), jnp.int32(0)
         control = Control(
-            value=problem.penalty.add_to(everything.value, x),
+            value=problem.penalty.add_to(value, x),
             position=zero,
             total=jnp.zeros_like(x),
             ceiling=one,
             last_step=one,
             last_gain=jnp.asarray(jnp.finfo(x.dtype).max),
-            strikes=jnp.int32(0 if count_batches(problem) > 1 else STRIKES),
+            strikes=jnp.int32(0 if count_batches(problem) > 1 or _uses_pairs(problem) else STRIKES),
             stale=jnp.asarray(True),
             newton_steps=zero,
             radius=0 * one,
@@ -76,13 +80,13 @@ class Auto(Solver):
         )
         blank = jax.eval_shape(lambda: _for_keeping(problem, blank_curvature(problem)))
         direction = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blank)
-        if problem.plan.pairs and count_batches(problem) > 1:
-            direction = direction._replace(metric=Metric.empty(x).scaled(problem.convex))
+        if _uses_pairs(problem):
+            direction = QuasiNewton.blank(problem, x)
         return state._replace(
             params=problem.unflatten(x),
             passes=state.passes.add(problem, whole=1),
             sampler=jnp.uint32(0),
-            gradient=Anchor(x, everything.grad),
+            gradient=Anchor(x, grad),
             direction=direction,
             step_rule=control,
         )
@@ -91,7 +95,7 @@ class Auto(Solver):
         return state.step_rule.value, state.gradient.grad
 
     def _preconditioner(self, problem: Problem, state: State) -> LinearMap | None:
-        if not isinstance(state.direction, Preconditioner) or state.direction.factor is None:
+        if not _uses_pairs(problem) and getattr(state.direction, "factor", None) is None:
             return None
         return lambda v: state.direction.solve(problem, v)
 
@@ -118,16 +122,24 @@ class Auto(Solver):
         def on_batch(both: tuple[State, Info]) -> tuple[State, Info]:
             return batch_step(problem, both[0], seed, both[0].step_rule.position, None)
 
+        def by_pairs(both: tuple[State, Info]) -> tuple[State, Info]:
+            state, move = quasi_newton_step(problem, both[0])
+            return state, info_of(move, unused)
+
         seed = jnp.where(state.step_rule.position == 0, seed_from(key, state.k), state.sampler)
         state = _open(problem, state, seed, None)
         both = state, info_of(Move(state.step_rule.ceiling), unused)
-        if count > 1:
+        if _uses_pairs(problem):
+            both = when(~full_batch, by_pairs, both)
+        elif count > 1:
             both = when(~full_batch, on_batch, both)
         state, info = when(full_batch, newton, both)
         ends = full_batch | (state.step_rule.position == count)
         return when(ends, lambda state: judge(problem, state), state), info
 
     def _epoch(self, problem: Problem, state: State, key: jax.Array) -> State:
+        if _uses_pairs(problem):
+            return _epoch_by_pairs(problem, state, key)
         most = most_steps(problem)
         if most == 1 and problem.penalty.smooth:
             return _attempt(problem, state, key)
@@ -143,6 +155,29 @@ class Auto(Solver):
             return carry[0] & gaining & ~control.undone & (control.newton_steps < last), state
 
         return lax.while_loop(lambda carry: lane_max(carry[0]), attempt, (so_far >= 0, state))[1]
+
+
+def _uses_pairs(problem: Problem) -> bool:
+    return problem.plan.sketches is not None and problem.penalty.smooth
+
+
+def _epoch_by_pairs(problem: Problem, state: State, key: jax.Array) -> State:
+    """L-BFGS steps, of which a long run gets more; or, once they have failed, one Newton step."""
+    last = state.k + jnp.clip(state.k // _PAIR_GROWTH, _FEWEST_PAIR_STEPS, _MOST_PAIR_STEPS)
+
+    def attempt(carry: tuple[jax.Array, State]) -> tuple[jax.Array, State]:
+        active, old = carry
+        newton = old.step_rule.full_batch
+        state = _open(problem, old, seed_from(key, old.k), None)
+        state = when(active & ~newton, lambda s: quasi_newton_step(problem, s)[0], state)
+        state = when(
+            active & newton,
+            lambda s: judge(problem, newton_step(problem.sample(s.gradient.x), s)[0]),
+            state,
+        )
+        return active & ~newton & (state.k < last), keep_idle_lanes(active, state, old)
+
+    return lax.while_loop(lambda carry: lane_max(carry[0]), attempt, (last > 0, state))[1]
 
 
 def _attempt(problem: Problem, state: State, key: jax.Array) -> State:
@@ -168,6 +203,8 @@ def _open(problem: Problem, state: State, seed: jax.Array, everything: Sample | 
     """Keep the partition's seed and, if one is due, estimate a new preconditioner."""
     if problem.plan.exact:
         return state
+    if _uses_pairs(problem):
+        return refreshed(problem, state, seed)
     control = state.step_rule
 
     def refresh(carry: tuple[Any, Passes]) -> tuple[Any, Passes]:
@@ -175,12 +212,8 @@ def _open(problem: Problem, state: State, seed: jax.Array, everything: Sample | 
         curvature, rows = sample.curvature(scale_of(state), mix(seed, 1))
         return _for_keeping(problem, curvature), carry[1].add(problem, rows, whole=1)
 
-    metric = getattr(state.direction, "metric", None)
-    direction = state.direction._replace(metric=None) if metric else state.direction
-    due = control.stale & (control.full_batch | (problem.convex or not metric))
-    direction, passes = when(due, refresh, (direction, state.passes))
-    direction = direction._replace(metric=metric) if metric else direction
-    control = control._replace(stale=control.stale & ~due)
+    direction, passes = when(control.stale, refresh, (state.direction, state.passes))
+    control = control._replace(stale=jnp.asarray(False))
     return state._replace(passes=passes, sampler=seed, direction=direction, step_rule=control)
 
 

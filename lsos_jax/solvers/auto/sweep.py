@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from lsos_jax._core.control import ceil_div
 from lsos_jax._core.numerics import dot
 from lsos_jax.objectives.problem import Problem, Sample, flatten
-from lsos_jax.parts import metric
 from lsos_jax.parts.ceiling import length_taken
 from lsos_jax.parts.monotone import corrected_search
 from lsos_jax.parts.sampling import dealt_rows
-from lsos_jax.solvers.auto.control import info_of, moved, scale_of
+from lsos_jax.solvers.auto.control import info_of, moved
 from lsos_jax.solvers.state import Info, State
 
 _BATCHES_IF_DENSE, _BATCHES_IF_DIAGONAL = 16, 32
@@ -40,30 +39,14 @@ def batch_step(
     sample = problem.sample(x, dealt_rows(problem, seed, index, count))
     before = sample.at(anchor.x) if at_anchor is None else sample.within(at_anchor)
     grad = sample.grad_since(before) + anchor.grad
-    if state.direction.metric is None:
-        direction, decrease = -state.direction.solve(problem, grad), _DECREASE
-    else:
-        (direction, state), decrease = _learnt_direction(sample, grad, state), metric.DECREASE
+    direction = -state.direction.solve(problem, grad)
     line, slope = sample.along(direction), dot(grad, direction)
-    move = corrected_search(line, slope, control.ceiling, decrease, problem.slopes_suffice)
+    move = corrected_search(line, slope, control.ceiling, _DECREASE, problem.slopes_suffice)
     x = jnp.where(move.accepted, x + move.step_size * direction, x)
     total = jnp.where(control.position >= count // 2, control.total + (x - anchor.x), 0)
     state = state._replace(passes=state.passes.add(problem, sample.rows))
     state = moved(problem, state, x, total=total, last_step=length_taken(move, control.ceiling))
     return state, info_of(move, sample.rows)
-
-
-def _learnt_direction(sample: Sample, grad: jax.Array, state: State) -> tuple[jax.Array, State]:
-    problem, inverse, learnt = sample.problem, state.direction, state.direction.metric
-    if problem.convex:
-        base = 1 / inverse.diagonal
-    else:
-        learnt = learnt.sized(state.k, sample.grad)
-        base = learnt.base
-    learnt = learnt.calibrated(scale_of(state), grad, base)
-    direction, count = -learnt.apply(grad, base), count_batches(problem)
-    learnt = learnt.after_batch(state.k, count, sample.x, base, lambda w: sample.at(w).hessian())
-    return direction, state._replace(direction=inverse._replace(metric=learnt))
 
 
 def mean_iterate(problem: Problem, state: State) -> jax.Array:

@@ -6,7 +6,6 @@ from lsos_jax._core.numerics import epsilon, norm
 from lsos_jax._core.rounding import rounding
 from lsos_jax._core.trees import select
 from lsos_jax.objectives.problem import Problem, flatten
-from lsos_jax.parts import metric
 from lsos_jax.parts.ceiling import next_ceiling
 from lsos_jax.parts.gradients import Anchor
 from lsos_jax.parts.monotone import gain_between
@@ -29,8 +28,8 @@ def judge(problem: Problem, state: State) -> State:
     x = flatten(
         select(control.full_batch, state.params, problem.unflatten(mean_iterate(problem, state)))
     )
-    everything = problem.sample(x)
-    new, value = Anchor(x, everything.grad), problem.penalty.add_to(everything.value, x)
+    value, grad = problem.sample(x).value_and_grad()
+    new, value = Anchor(x, grad), problem.penalty.add_to(value, x)
     rise = problem.penalty.rise(old.x, x)
     gain = gain_between(old, control.value, new, value, sensitivity_of(state), rise)
     # At the floor of the dtype even the slopes cannot tell, and a smaller gradient decides.
@@ -40,18 +39,13 @@ def judge(problem: Problem, state: State) -> State:
     )
     kept = (gain > 0) | (level & (slopes[1] < slopes[0]))
 
-    growth, highest, slow = _GROWTH, _HIGHEST_CEILING, gain > _SLOW * control.last_gain
-    if learnt := getattr(state.direction, "metric", None):
-        learnt = learnt.after_epoch(x - old.x, new.grad - old.grad)
-        state = state._replace(direction=state.direction._replace(metric=learnt))
-        growth, highest = metric.GROWTH, metric.HIGHEST_CEILING
-        slow &= gain < _STALE_GAIN * jnp.abs(value)
+    slow = gain > _SLOW * control.last_gain
     overdue = control.newton_steps % _STALE_STEPS == _STALE_STEPS - 1
     control = control._replace(
         value=jnp.where(kept, value, control.value),
         position=jnp.int32(0),
         total=jnp.zeros_like(x),
-        ceiling=next_ceiling(control.ceiling, control.last_step, kept, growth, highest),
+        ceiling=next_ceiling(control.ceiling, control.last_step, kept, _GROWTH, _HIGHEST_CEILING),
         last_gain=jnp.where(gain > 0, gain, control.last_gain),
         strikes=jnp.minimum(control.strikes + (~kept | slow), STRIKES),
         stale=control.stale | (kept & (overdue | (gain > _STALE_GAIN * jnp.abs(value)))),
