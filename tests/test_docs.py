@@ -29,12 +29,14 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+@pytest.mark.slow
 def test_python_blocks(page, tmp_path):
     """Each page is one program, with JAX's default settings."""
     program = "\n".join(b for b in blocks(page, "python") if not b.startswith(SCRIPT))
     output_of(start_python("-c", program, cwd=tmp_path, compile_quickly=page != "README.md"))
 
 
+@pytest.mark.slow
 def test_the_script_for_several_processes():
     (script,) = (b for b in blocks("docs/devices.md", "python") if b.startswith(SCRIPT))
     outputs = outputs_of_two_processes("-c", script, 2, compile_quickly=True)
@@ -50,6 +52,7 @@ COMMANDS = [
 
 
 @pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.slow
 def test_commands_on_small_data(command, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(cli, "_configure_jax", lambda: None)
@@ -63,6 +66,7 @@ def test_commands_on_small_data(command, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.setenv("LSOS_NOTEBOOK_SMALL", "1")
     monkeypatch.setenv("PATH", os.path.dirname(sys.executable), prepend=os.pathsep)

@@ -10,6 +10,7 @@ from helpers import KEY, real_data
 import lsos_jax as lsos
 from lsos_jax.experiments.reference import logistic_optimum
 
+pytestmark = pytest.mark.slow
 OPTIMISED = {"xla_backend_optimization_level": 2}  # these runs take longer than their compilation
 BFGS = functools.partial(lsos.lsos_bfgs, initial_step=0.01)
 RUNS = [

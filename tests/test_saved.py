@@ -42,6 +42,7 @@ def restore(path, names):
         return checkpointer.restore(path, {name: run(name, np.zeros(3), 0) for name in names})
 
 
+@pytest.mark.slow
 def test_a_run_continued_in_a_new_process_is_equal_bit_for_bit(tmp_path):
     for stage in "first", "second":
         output_of(start_python(__file__, stage, tmp_path))

@@ -93,6 +93,7 @@ def test_runs_spread_over_devices_equal_single_runs():
         )
 
 
+@pytest.mark.slow
 def test_two_processes_reach_the_optimum():
     outputs = outputs_of_two_processes(ROOT / "tests/two_processes.py", compile_quickly=True)
     first, second = (json.loads(output.splitlines()[-1]) for output in outputs)

@@ -30,8 +30,8 @@ class Layer(NamedTuple):
 
 class SketchPlan(NamedTuple):
     layers: tuple[Layer, ...]
-    count: int
-    """The sketches for one estimate."""
+    num_sketches: int
+    """Those for one estimate."""
     interval: int
     """The fewest steps between two estimates."""
     memory: int

@@ -54,7 +54,7 @@ class QuasiNewton(NamedTuple):
     @classmethod
     def blank(cls, problem: Problem, x: jax.Array) -> "QuasiNewton":
         plan = _plan(problem)
-        sketches = jax.ShapeDtypeStruct((plan.count, *x.shape), x.dtype)
+        sketches = jax.ShapeDtypeStruct((plan.num_sketches, *x.shape), x.dtype)
         shapes = jax.eval_shape(lambda s: Kronecker.of(plan.layers, s, problem.ridge), sketches)
         estimate = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)
         return cls(
@@ -83,7 +83,7 @@ def refreshed(problem: Problem, state: State, seed: jax.Array) -> State:
     plan, old, k = _plan(problem), state.direction, state.k
 
     def estimate(_: Kronecker) -> Kronecker:
-        sketches = of_hessian(problem.sample(state.gradient.x), plan.count, seed)
+        sketches = of_hessian(problem.sample(state.gradient.x), plan.num_sketches, seed)
         trusted = (old.damping < _TRUSTED) | state.step_rule.full_batch
         return Kronecker.of(plan.layers, sketches, problem.ridge, trusted)
 
