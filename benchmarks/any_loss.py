@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import optimistix
-from common import compile_timed, data_file, header, keys, ratios, row, run_sections, warm_seconds
+import scipy.stats
+from common import compile_timed, data_file, header, keys, row, run_sections, warm_seconds
 from jax import lax
 from losses import WORKLOADS, clothes
 from sklearn.datasets import load_digits
@@ -101,7 +102,8 @@ def with_lsos(task, goal):
 
 
 def workloads():
-    columns = []
+    found, names = [], ("`lsos_auto`", "optax.lbfgs", "Optimistix LBFGS")
+    header("seconds", *names, "over optax.lbfgs", "the same, to compile")
     for make in WORKLOADS:
         task = make()
         with jax.enable_x64(task.dtype == "float64"):
@@ -109,15 +111,12 @@ def workloads():
             (first, compiling), second = with_optax(task), with_optimistix(task)[0]
             end = float(first(task.data, -np.inf, task.steps))
             goal = end + task.slack * (float(mean_loss(task)(task.start, task.data)) - end)
-            peers = (peer_seconds(peer, task, goal) for peer in (first, second))
-            columns.append((*with_lsos(task, goal), *peers, compiling))
-    ours, our_compiling, by_optax, by_optimistix, compiling = np.transpose(columns)
-    header("seconds", *(make.__name__ for make in WORKLOADS), "geometric mean")
-    rows = {"`lsos_auto`": ours, "optax.lbfgs": by_optax, "Optimistix LBFGS": by_optimistix}
-    for label, times in rows.items():
-        row(label, *(f"{time:.3f}" if np.isfinite(time) else "-" for time in times), "")
-    ratios("`lsos_auto` over optax.lbfgs", ours, by_optax)
-    ratios("the same, to compile", our_compiling, compiling)
+            by_optax, by_optimistix = (peer_seconds(peer, task, goal) for peer in (first, second))
+            ours, our_compiling = with_lsos(task, goal)
+        found.append((ours / by_optax, our_compiling / compiling))
+        times = (f"{t:.3f}" if np.isfinite(t) else "-" for t in (ours, by_optax, by_optimistix))
+        row(make.__name__, *times, *(f"{ratio:.2f}" for ratio in found[-1]))
+    row("geometric mean", "", "", "", *(f"{mean:.2f}" for mean in scipy.stats.gmean(found)))
 
 
 def softmax():
