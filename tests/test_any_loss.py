@@ -17,9 +17,9 @@ from hypothesis import strategies as st
 import lsos_jax as lsos
 from lsos_jax import Status
 from lsos_jax._core.cost import costs
-from lsos_jax.objectives import sketches
-from lsos_jax.objectives.curvature import Layer
-from lsos_jax.solvers.auto.kronecker import Kronecker
+from lsos_jax.curvature import sketches
+from lsos_jax.curvature.kronecker import Kronecker, Layer
+from lsos_jax.objectives.base import prepared_objective
 
 RNG = np.random.default_rng(8)
 FIRST, SECOND = np.sort(RNG.zipf(1.2, 3000) % 800), RNG.integers(200, size=3000)
@@ -44,7 +44,7 @@ def effects(l2):
 
 
 def problem_of(objective, params, data):
-    return objective._prepared(params, data).bind(params, data)
+    return prepared_objective(objective, params, data).bind(params, data)
 
 
 def test_the_cost_of_a_loss_tells_rows_from_what_they_share():

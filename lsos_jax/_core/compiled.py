@@ -29,17 +29,59 @@ def jit_arrays(function: Callable[..., T]) -> Callable[..., T]:
         traced.__name__ = function.__name__
         return jax.jit(traced)
 
-    # JAX frees what it has compiled for a function along with that function.
-    kept = functools.lru_cache(KEPT)(compile_for)
+    find = _kept(compile_for)
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
+        compiled, arrays = find(args)
+        return compiled(arrays)
+
+    return call
+
+
+class Stages:
+    """Compiled calls `run(stage, *shared, args)`, whose `shared` arguments are looked at only once.
+
+    Attributes:
+        is_new: whether no stage has been asked for with such arguments before.
+    """
+
+    def __init__(self, run: Callable[..., Any], *shared: Any) -> None:
+        (self._join, self._compiled), arrays = _find_stages((run, shared))
+        self._arrays = [
+            jax.device_put(a) if isinstance(a, np.ndarray) and a.ndim else a for a in arrays
+        ]
+        self.is_new = not self._compiled
+
+    def __call__(self, stage: Callable[..., Any], consumes: bool = False) -> Any:
+        """A `partial` of a jitted function of `args`. It `consumes` the first, or copies it."""
+        join = self._join
+
+        def traced(arrays: list[Any], *args: Any) -> Any:
+            run, shared = join(arrays)
+            return as_compiled(run, stage, *shared, args)
+
+        if stage not in self._compiled:
+            traced.__name__ = stage.__name__
+            self._compiled[stage] = jax.jit(traced, donate_argnums=(1,) if consumes else ())
+        return functools.partial(self._compiled[stage], self._arrays)
+
+
+def _kept(make: Callable[["_Signature"], T]) -> Callable[[Any], tuple[T, list[Any]]]:
+    """A function from arguments to what `make` gave for their signature, and to their arrays."""
+    # JAX frees what it has compiled for a function along with that function.
+    kept = functools.lru_cache(KEPT)(make)
+
+    def find(args: Any) -> tuple[T, list[Any]]:
         (leaves, structure), (arrays, join) = jax.tree.flatten(args), split_arrays(args)
         signature = _Signature((structure, *map(_describe, leaves)), join)
         fleeting = any(isinstance(leaf, Identity) and leaf.tracers for leaf in leaves)
-        return (compile_for if fleeting else kept)(signature)(arrays)
+        return (make if fleeting else kept)(signature), arrays
 
-    return call
+    return find
+
+
+_find_stages: Any = _kept(lambda signature: (signature.join, {}))
 
 
 def as_compiled(function: Callable[..., T], *args: Any) -> T:

@@ -59,6 +59,17 @@ def when(flag: jax.Array, update: Callable[[T], T], value: T) -> T:
     return lax.while_loop(lambda carry: carry[0], trip, (lane_max(flag), value))[1]
 
 
+def repeat(step: Callable[[T], tuple[T, jax.Array]], value: T, first: jax.Array | bool = True) -> T:
+    """Apply `step` for as long as it asks for another trip, and not at all unless `first`."""
+
+    def trip(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        active, old = carry
+        new, again = step(old)
+        return keep_idle_lanes(active, (again, new), carry)
+
+    return lax.while_loop(lambda carry: lane_max(carry[0]), trip, (jnp.asarray(first), value))[1]
+
+
 def lane_by_lane(compute: Callable[[], T]) -> T:
     """`compute()`, as a loop over the lanes of any enclosing `vmap`.
 

@@ -25,6 +25,12 @@ def sum_rows(array: jax.Array) -> jax.Array:
     return dot(jnp.ones(len(array), array.dtype), rows).reshape(array.shape[1:])
 
 
+def column_norms(matrix: jax.Array) -> jax.Array:
+    """Without overflow or underflow in the squares."""
+    unit = positive_or_one(sum_rows(jnp.abs(matrix)))
+    return unit * jnp.sqrt(sum_rows((matrix / unit[None]) ** 2))
+
+
 def positive_or_one(value: jax.Array) -> jax.Array:
     """A safe divisor."""
     return jnp.where(value > 0, value, 1)

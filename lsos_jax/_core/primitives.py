@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -52,6 +53,11 @@ def forward_only(tree: T, reason: str) -> T:
 def without_derivative(tree: T, reason: str) -> T:
     """`tree`, but any derivative through it is refused."""
     return _on_tracers(_WITHOUT_DERIVATIVE, tree, reason=reason)
+
+
+def is_staged() -> bool:
+    """Whether even operations on constants are being recorded, as inside `jit`."""
+    return is_traced(_FROZEN.bind(np.float32(0)))
 
 
 def is_constant(array: jax.Array) -> jax.Array:

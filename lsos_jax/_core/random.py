@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 _ROUNDS = 8
 _GOLDEN = np.uint32(0x9E3779B9)
@@ -64,6 +64,13 @@ def draw_rows(seed: jax.Array, size: int, num_rows: int | None) -> jax.Array:
 def draw_signs(seed: jax.Array, like: jax.Array) -> jax.Array:
     """A vector of independent signs."""
     return jnp.where(draw_rows(seed, like.size, None) & 1, 1, -1).astype(like.dtype)
+
+
+def draw_noise(seed: jax.Array, indices: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """A random sign for each index, with a size near one. Equal sizes could cancel exactly."""
+    bits = mix(mix(0, indices), seed)
+    sizes = 0.72 + 0.536 * (bits >> 8).astype(dtype) / 2**24  # their mean square is one
+    return jnp.where(bits & 1, sizes, -sizes)
 
 
 def deal_rows(seed: jax.Array, group: jax.Array, count: int, num_rows: int) -> jax.Array:

@@ -43,7 +43,7 @@ def pytree(cls: type[T]) -> type[T]:
 
 def brief(value: Any) -> str:
     """A number, the type of an array, or the size of a larger tree: for a `repr`."""
-    if isinstance(value, tuple) and len(value) == 2:
+    if isinstance(value, tuple | list) and len(value) == 2:
         return f"({brief(value[0])}, {brief(value[1])})"
     if is_array(value) and (value.ndim or is_traced(value)):
         return f"{value.dtype}{list(value.shape)}"
@@ -98,8 +98,10 @@ def shapes_of(tree: PyTree) -> dict[str, tuple[tuple[int, ...], str]]:
     return {jax.tree_util.keystr(path): (leaf.shape, str(leaf.dtype)) for path, leaf in leaves}
 
 
-def select(flag: jax.Array, new: T, old: T) -> T:
+def select(flag: jax.Array | bool, new: T, old: T) -> T:
     """`new` if `flag` else `old`, leaf by leaf."""
+    if isinstance(flag, bool):
+        return new if flag else old
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), new, old)
 
 

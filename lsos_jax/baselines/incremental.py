@@ -16,6 +16,7 @@ from lsos_jax.parts.pairs import unit
 from lsos_jax.parts.protocols import no_rows
 from lsos_jax.solvers.base import Solver, require_objective
 from lsos_jax.solvers.state import Info, State
+from lsos_jax.solvers.stepwise import Stepwise
 
 
 def iqn(
@@ -60,7 +61,7 @@ class Models(NamedTuple):
 
 
 @pytree
-class Iqn(Solver):
+class Iqn(Stepwise):
     _name = "iqn"
     objective: Objective
     start_from_hessians: bool = static()

@@ -14,12 +14,12 @@ from tqdm import tqdm
 
 import lsos_jax as lsos
 from lsos_jax._core import options
-from lsos_jax.cli.models import OBJECTIVES, REGRESSIONS, Model
+from lsos_jax.cli.objectives import OBJECTIVES, REGRESSIONS, Model
 from lsos_jax.data.libsvm import MAX_FEATURES, Loaded
 from lsos_jax.experiments.environment import replacing, require_writable
 from lsos_jax.experiments.plots import check_figure_path, plot_histories, save_figure
 from lsos_jax.running.monitor import Run
-from lsos_jax.running.stages import TimedRuns
+from lsos_jax.running.timed import TimedRuns
 
 _SOLVERS: dict[str, tuple[Callable[..., lsos.Solver], str | None]] = {
     "lsos_auto": (lsos.lsos_auto, None),
@@ -100,7 +100,7 @@ def run(args: argparse.Namespace) -> int:
     finished = time.perf_counter()
 
     answer = (last.best or last.last) if interrupted else jax.vmap(lambda run: run.answer)(last)
-    weights = np.asarray(answer.params[np.argmin(answer.value)])
+    weights = np.asarray(answer.x[np.argmin(answer.value)]).reshape(params.shape)
     if args.save:
         _save(weights, args.save)
     statuses = [lsos.Status(code) for code in last.status]
@@ -136,7 +136,8 @@ _ADVICE = {
     lsos.Status.MAX_EPOCHS: "the epochs ran out first. Raise --epochs.",
     lsos.Status.STALLED: "progress has stopped short of the goal.",
     lsos.Status.DIVERGED: "the best iterate was kept.",
-    lsos.Status.NO_MINIMUM: "the objective falls without end as the weights grow. Add --l2.",
+    lsos.Status.NO_MINIMUM: "the objective falls without end as the weights grow. Add --l2. "
+    "It leaves the intercept free, which runs off if all labels agree or all counts are zero.",
 }
 
 

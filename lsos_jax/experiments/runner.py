@@ -24,7 +24,7 @@ from lsos_jax.experiments.reference import logistic_optimum
 from lsos_jax.experiments.studies import STUDIES, Method, Study
 from lsos_jax.objectives.models import logistic, sigmoid_least_squares
 from lsos_jax.running.result import Status
-from lsos_jax.running.stages import TimedRuns
+from lsos_jax.running.timed import TimedRuns
 
 FLOOR = 1e-12
 """A method stops early once the error of every run is below this."""

@@ -37,7 +37,7 @@ class Objective(abc.ABC):
         Under `jit`, invalid data gives NaN instead of an error.
         """
         params, data = self.check_params(params), self.check_data(data)
-        value = _value(*beside_rows(data, (self._prepared(params, data), params)), data)
+        value = _value(*beside_rows(data, (prepared_objective(self, params, data), params)), data)
         if not is_traced(value) and not jnp.isfinite(value):
             self.raise_for_data(params, data)
         return value
@@ -49,10 +49,6 @@ class Objective(abc.ABC):
     @abc.abstractmethod
     def check_data(self, data: Any) -> PyTree:
         """`data` as a pytree of arrays."""
-
-    def _prepared(self, params: PyTree, data: PyTree) -> "Objective":
-        """The objective as an argument of a compiled program: arrays, and no user's function."""
-        return cast_floats(self, dtype_of(params))._closed(params, data)
 
     @abc.abstractmethod
     def _closed(self, params: PyTree, data: PyTree) -> "Objective":
@@ -72,10 +68,16 @@ class Objective(abc.ABC):
 
     def raise_for_data(self, params: PyTree, data: PyTree) -> None:
         """Raise an error that names the first fault in concrete data, if there is one."""
-        inputs = beside_rows(data, (self._prepared(params, data), params))
+        inputs = beside_rows(data, (prepared_objective(self, params, data), params))
         for message, row in _first_faults(*inputs, data).items():
             if row >= 0:
                 raise ValueError(message.format(row=int(row)))
+
+
+def prepared_objective(objective: Objective, params: PyTree, data: PyTree) -> Objective:
+    """The objective as an argument of a compiled program: arrays, and no user's function."""
+    objective.penalty.warn_if_ambiguous(params)
+    return cast_floats(objective, dtype_of(params))._closed(params, data)
 
 
 def dtype_of(params: PyTree) -> np.dtype:

@@ -14,16 +14,14 @@ from lsos_jax._core.calculus import hessian_product
 from lsos_jax._core.closures import close
 from lsos_jax._core.control import blocks_of
 from lsos_jax._core.cost import costs
-from lsos_jax._core.numerics import dot, first_true, positive_or_one, ratio, sum_rows, take
+from lsos_jax._core.numerics import column_norms, dot, first_true, ratio, take
 from lsos_jax._core.options import warn_once
 from lsos_jax._core.trees import PyTree, cast_floats, pytree, static
 from lsos_jax.data.dataset import Dataset
 from lsos_jax.data.examples import as_examples, name_of
 from lsos_jax.data.placement import adopt_sharding
 from lsos_jax.data.sharding import Sharded
-from lsos_jax.objectives import general_curvature, sketches
 from lsos_jax.objectives.base import Objective, dtype_of, unsharded
-from lsos_jax.objectives.curvature import Curvature, Plan
 from lsos_jax.objectives.penalty import Bounds, Penalty
 from lsos_jax.objectives.problem import Line, LinearMap, Problem, Sample, scalar_loss
 
@@ -109,12 +107,6 @@ class FiniteSum(Objective):
         return dataclasses.replace(self, loss=closure)
 
 
-def _column_norms(matrix: jax.Array) -> jax.Array:
-    """Without overflow or underflow in the squares."""
-    unit = positive_or_one(sum_rows(jnp.abs(matrix)))
-    return unit * jnp.sqrt(sum_rows((matrix / unit[None]) ** 2))
-
-
 def _as_traced(dtype: Any) -> Any:
     return jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
 
@@ -145,10 +137,6 @@ class GeneralProblem(Problem):
     @property
     def work(self) -> int:
         return self.num_rows * (self.row_cost.work + 1) + self._shared_cost.work + self.size
-
-    @property
-    def plan(self) -> Plan:
-        return general_curvature.plan(self)
 
     def faults(self) -> dict[str, jax.Array]:
         faults = super().faults()
@@ -247,23 +235,15 @@ class GeneralSample(Sample):
 
     def grad_sizes(self) -> jax.Array:
         problem = self.problem
-        if not sketches.rows_are_affordable(problem):
-            return _column_norms(sketches.of_gradients(self))
 
         def add(total: jax.Array, rows: jax.Array) -> tuple[jax.Array, None]:
             examples, weights = problem.gather(rows)
             grads = self._grads(examples, jnp.sqrt(weights))
-            return jnp.hypot(total, _column_norms(grads)), None
+            return jnp.hypot(total, column_norms(grads)), None
 
         own = lax.scan(add, jnp.zeros_like(self.x), problem.in_blocks(extra=problem.size))[0]
         unit = problem.sum_shards(own)  # squares of the gradients themselves could underflow
         return unit * jnp.sqrt(self._mean(ratio(own, unit) ** 2))
-
-    def hessian_diagonal(self, sizes: jax.Array, seed: jax.Array) -> jax.Array:
-        return general_curvature.hessian_diagonal(self, sizes, seed)
-
-    def curvature(self, scale: jax.Array, seed: jax.Array) -> tuple[Curvature, jax.Array]:
-        return general_curvature.estimate(self, scale, seed)
 
     def _for_each_row(self, function: Callable[[PyTree, jax.Array], jax.Array]) -> jax.Array:
         if self._batch is not None:

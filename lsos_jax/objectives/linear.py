@@ -24,9 +24,7 @@ from lsos_jax._core.trees import PyTree, pytree, static
 from lsos_jax.data.dataset import Dataset
 from lsos_jax.data.matrix import Operator, WithOnes
 from lsos_jax.data.placement import adopt_sharding
-from lsos_jax.objectives import linear_curvature
 from lsos_jax.objectives.base import Objective, dtype_of, unsharded
-from lsos_jax.objectives.curvature import Curvature, Plan
 from lsos_jax.objectives.losses import Loss
 from lsos_jax.objectives.penalty import Penalty
 from lsos_jax.objectives.problem import Line, LinearMap, Problem, Sample
@@ -83,8 +81,6 @@ class LinearProblem(Problem):
         intercepts = model.intercept * self.num_outputs
         super().__init__(params, data, model.penalty, model.loss.convex, intercepts)
         self.slopes_suffice, self.shift_invariant = self.convex, model.loss.shift_invariant
-        if self.plan.low_rank:  # here, it is outside every loop
-            self.column_sizes = self.examples.features.column_sizes()
 
     def sample(self, x: jax.Array, rows: jax.Array | None = None) -> "LinearSample":
         return LinearSample(self, x, rows)
@@ -92,10 +88,6 @@ class LinearProblem(Problem):
     @property
     def work(self) -> int:
         return self.examples.features.num_stored * self.num_outputs
-
-    @property
-    def plan(self) -> Plan:
-        return linear_curvature.plan(self)
 
     def faults(self) -> dict[str, jax.Array]:
         targets = self.examples.targets.astype(self.dtype)
@@ -184,11 +176,9 @@ class LinearSample(Sample):
         squares = self.row_squares(jnp.where(unit > 0, unit, 1))
         return unit * jnp.sqrt(self._mean(self.transposed_times(squares, squared=True)))
 
-    def hessian_diagonal(self, sizes: jax.Array, seed: jax.Array) -> jax.Array:
+    def hessian_diagonal(self) -> jax.Array:
+        """The size of the diagonal of `loss_hessian`."""
         return self._mean(self.transposed_times(jnp.abs(self.row_curvatures()), squared=True))
-
-    def curvature(self, scale: jax.Array, seed: jax.Array) -> tuple[Curvature, jax.Array]:
-        return linear_curvature.estimate(self, scale, seed)
 
     def _loss_sum(self) -> jax.Array:
         return self._sum_at(self._margins)

@@ -1,16 +1,18 @@
 """What an objective adds to the mean of its losses: l2/2 |x|^2 + l1 |x|_1, and bounds on x."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lsos_jax._core.numerics import dot
+from lsos_jax._core.numerics import dot, epsilon
+from lsos_jax._core.options import warn_once
 from lsos_jax._core.trees import PyTree, is_traced, pytree, static
 
-Bounds = tuple[PyTree, PyTree]
+Bounds = Sequence[PyTree]
 _CROSSED = "The bounds leave no room: lower must not be above upper, or be +inf, or upper -inf."
 
 
@@ -35,11 +37,22 @@ class Penalty:
         sides = lower, upper = tuple(_numbers("bounds", side) for side in bounds)
         if isinstance(lower, float) and isinstance(upper, float) and not _room(lower, upper):
             raise ValueError(f"{_CROSSED} Got {sides}.")
-        return cls(l2, l1, (lower, upper))
+        return cls(l2, l1, list(sides) if isinstance(bounds, list) else sides)
 
     @property
     def smooth(self) -> bool:
         return self.l1 is None and self.bounds is None
+
+    def warn_if_ambiguous(self, params: PyTree) -> None:
+        """SciPy's `minimize` takes one pair for each parameter, which for two looks like ours."""
+        pairs = [isinstance(side, list | tuple) and len(side) == 2 for side in self.bounds or [0]]
+        if all(pairs) and getattr(params, "shape", None) == (2,):
+            assert self.bounds is not None
+            if isinstance(self.bounds, list) or isinstance(self.bounds[0], tuple):
+                warn_once(
+                    "bounds is read as (lower, upper), and not as SciPy's pair for each parameter. "
+                    "To say so, pass each side as an array."
+                )
 
     def on(self, params: PyTree, dtype: Any, intercepts: int = 0) -> "FlatPenalty":
         """For the flattened `params`. A single number leaves their last `intercepts` free."""
@@ -59,6 +72,7 @@ class Penalty:
             flat("The lower bound", lower, -math.inf),
             flat("The upper bound", upper, math.inf),
             self.smooth,
+            self.bounds is not None,
         )
 
 
@@ -71,6 +85,7 @@ class FlatPenalty:
     lower: jax.Array
     upper: jax.Array
     smooth: bool = static()
+    bounded: bool = static()
 
     def faults(self) -> dict[str, jax.Array]:
         """For each message, whether it applies."""
@@ -103,9 +118,25 @@ class FlatPenalty:
         downward = jnp.where(x > self.lower, grad + jnp.where(x > 0, self.l1, -self.l1), 0)
         return jnp.minimum(upward, 0) + jnp.maximum(downward, 0)
 
+    def on_bound(self, x: jax.Array) -> jax.Array:
+        return (x <= self.lower) | (x >= self.upper)
+
+    def just_inside(self, x: jax.Array) -> jax.Array:
+        """x, moved off its bounds by about one unit of rounding.
+
+        Off a bound of zero it moves so little that 1 / x^2 is only just finite.
+        """
+        hair = jnp.maximum(epsilon(x) * jnp.abs(x), jnp.finfo(x.dtype).tiny ** 0.4)
+        inward = (x <= self.lower).astype(x.dtype) - (x >= self.upper)
+        return self.project(x + inward * hair)
+
     def held(self, x: jax.Array) -> jax.Array:
         """Which entries lie on a bound or on a kink of the l1 term."""
-        return (x <= self.lower) | (x >= self.upper) | ((x == 0) & (self.l1 > 0))
+        return self.on_bound(x) | ((x == 0) & (self.l1 > 0))
+
+    def free(self, x: jax.Array, grad: jax.Array) -> jax.Array:
+        """Which entries are not held, or are pulled away from what holds them."""
+        return ~(self.held(x) & (self.least_subgradient(x, grad) == 0))
 
     def face(self, x: jax.Array, subgradient: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The box around x, on the downhill side of each kink, in which the objective is smooth.

@@ -6,21 +6,20 @@ solver is traced; they are no part of its state.
 
 import abc
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from lsos_jax._core.control import ceil_div
-from lsos_jax._core.numerics import dot, finite_or, first_true, ratio, scale_rows, take
+from lsos_jax._core.control import ceil_div, when
+from lsos_jax._core.numerics import dot, finite_or, first_true, norm, ratio, scale_rows, take
 from lsos_jax._core.primitives import is_constant, same_on_devices
 from lsos_jax._core.trees import PyTree
 from lsos_jax.data.dataset import Dataset
 from lsos_jax.data.examples import count_rows
 from lsos_jax.data.sharding import Sharded
-from lsos_jax.objectives.curvature import Curvature, Plan
 from lsos_jax.objectives.penalty import Penalty
 
 Line = Callable[[jax.Array], jax.Array]
@@ -32,6 +31,17 @@ _COLUMNS_AT_ONCE = 32
 
 def flatten(params: PyTree) -> jax.Array:
     return ravel_pytree(params)[0]
+
+
+class Point(NamedTuple):
+    """The whole objective at x."""
+
+    x: jax.Array
+    value: jax.Array
+    grad: jax.Array
+    """The gradient of its smooth part."""
+    grad_norm: jax.Array
+    """The length of its least subgradient."""
 
 
 class Problem(abc.ABC):
@@ -58,6 +68,7 @@ class Problem(abc.ABC):
     ) -> None:
         x, self.unflatten = ravel_pytree(params)
         self.size, self.dtype, self.convex = x.size, x.dtype, convex
+        self._mixed = any(leaf.dtype != x.dtype for leaf in jax.tree.leaves(params))
         self.penalty = penalty.on(params, x.dtype, intercepts)
         self.ridge, self.num_intercepts = self.penalty.ridge, intercepts
         self.shard = data if isinstance(data, Sharded) else None
@@ -79,6 +90,35 @@ class Problem(abc.ABC):
         """The mean of phi_i over `rows` (padded with -1; default: all rows), at x."""
 
     @property
+    def total_rows(self) -> int:
+        """Those on all devices."""
+        return self.num_rows * self.num_shards
+
+    def evaluate(self, x: jax.Array) -> Point:
+        """One pass over all rows."""
+        penalty = self.penalty
+        x = flatten(self.unflatten(x)) if self._mixed else x  # as the user's dtypes round it
+        value, grad = self.sample(x).value_and_grad()
+        if penalty.bounded:
+            singular = jnp.any(penalty.on_bound(x)) & ~jnp.isfinite(grad).all()
+            grad = when(singular & jnp.isfinite(value), lambda g: self._grad_on_bounds(x, g), grad)
+        return Point(x, penalty.add_to(value, x), grad, norm(penalty.least_subgradient(x, grad)))
+
+    def _grad_on_bounds(self, x: jax.Array, grad: jax.Array) -> jax.Array:
+        """The gradient from just inside, if it presses each singular entry against its bound."""
+        penalty = self.penalty
+        inner = self.sample(penalty.just_inside(x)).grad
+        settled = jnp.isfinite(grad) | ~penalty.on_bound(x) | ~penalty.free(x, inner)
+        return jnp.where(jnp.all(settled), inner, grad)
+
+    def around(self, point: Point) -> "Sample":
+        """All rows, for their curvature. On a bound that holds an entry it may be undefined."""
+        if not self.penalty.bounded:
+            return self.sample(point.x)
+        free = self.penalty.free(point.x, point.grad)
+        return self.sample(jnp.where(free, point.x, self.penalty.just_inside(point.x)))
+
+    @property
     def weighted(self) -> bool:
         return self._weights is not None
 
@@ -86,10 +126,6 @@ class Problem(abc.ABC):
     @abc.abstractmethod
     def work(self) -> int:
         """About how many multiplications a pass over this device's rows takes."""
-
-    @property
-    @abc.abstractmethod
-    def plan(self) -> Plan: ...
 
     def faults(self) -> dict[str, jax.Array]:
         """For each message, the first row that it applies to, or -1."""
@@ -231,17 +267,6 @@ class Sample(abc.ABC):
     @abc.abstractmethod
     def grad_sizes(self) -> jax.Array:
         """The root mean square of the gradients of all rows' losses, entry by entry."""
-
-    @abc.abstractmethod
-    def hessian_diagonal(self, sizes: jax.Array, seed: jax.Array) -> jax.Array:
-        """The size of the diagonal of `loss_hessian`, or an estimate, given `grad_sizes`."""
-
-    @abc.abstractmethod
-    def curvature(self, scale: jax.Array, seed: jax.Array) -> tuple[Curvature, jax.Array]:
-        """An estimate of the Hessian on all rows, and the rows drawn for it besides one pass.
-
-        `scale` is a positive amount by which the objective might fall.
-        """
 
     @abc.abstractmethod
     def row_grads(self) -> jax.Array:

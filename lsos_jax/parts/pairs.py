@@ -40,6 +40,14 @@ class Pairs(NamedTuple):
         second = dot(self.curvatures * first - dot(self.y, middle), self.r_inverse)
         return middle + dot(second, self.s)
 
+    def forgotten(self, flag: jax.Array) -> "Pairs":
+        """Without its pairs if `flag`. Their vectors can stay, since nothing weighs them."""
+        return self._replace(
+            r_inverse=jnp.where(flag, 0, self.r_inverse),
+            scale=jnp.where(flag, 1, self.scale),
+            num_stored=jnp.where(flag, 0, self.num_stored),
+        )
+
     def store(
         self, s: jax.Array, y: jax.Array, scale: jax.Array | None = None, any_angle: bool = False
     ) -> "Pairs":

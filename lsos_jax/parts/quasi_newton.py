@@ -59,14 +59,14 @@ def store_damped(floor: Scalar | None) -> Store:
     return store
 
 
-class Curvature(NamedTuple):
+class PairWindow(NamedTuple):
     pairs: Pairs
     total: jax.Array
     """The sum of the iterates since the last average."""
     average: jax.Array
 
     @classmethod
-    def empty(cls, memory: int, x: jax.Array) -> "Curvature":
+    def empty(cls, memory: int, x: jax.Array) -> "PairWindow":
         return cls(Pairs.empty(memory, x), jnp.zeros_like(x), jnp.zeros_like(x))
 
     def observe(
@@ -77,7 +77,7 @@ class Curvature(NamedTuple):
         hessian_at: Callable[[jax.Array], tuple[jax.Array, LinearMap]],
         store: Store,
         rows: jax.Array,
-    ) -> tuple[jax.Array, "Curvature"]:
+    ) -> tuple[jax.Array, "PairWindow"]:
         """Take in x_k, and `store` a pair if one is due.
 
         `hessian_at` also returns the rows that it drew, which then replace `rows`.
@@ -92,7 +92,7 @@ class Curvature(NamedTuple):
             return rows, store(carry[1], s, hessian(s))
 
         rows, pairs = when(closes & (k >= 2 * interval), add_pair, (rows, self.pairs))
-        return rows, Curvature(pairs, jnp.where(closes, 0, total), average)
+        return rows, PairWindow(pairs, jnp.where(closes, 0, total), average)
 
 
 @pytree
@@ -103,15 +103,15 @@ class Lbfgs(Direction):
     hessian_batch_size: int | None = static()
     damping: bool | None = static()
 
-    def init(self, problem: Problem, x: jax.Array) -> Curvature:
-        return Curvature.empty(self.memory, x)
+    def init(self, problem: Problem, x: jax.Array) -> PairWindow:
+        return PairWindow.empty(self.memory, x)
 
-    def direction(self, state: Curvature, context: Context) -> tuple[jax.Array, Curvature]:
+    def direction(self, state: PairWindow, context: Context) -> tuple[jax.Array, PairWindow]:
         return -state.pairs.apply(context.grad), state
 
     def update(
-        self, state: Curvature, context: Context, x_next: jax.Array
-    ) -> tuple[jax.Array, Curvature]:
+        self, state: PairWindow, context: Context, x_next: jax.Array
+    ) -> tuple[jax.Array, PairWindow]:
         problem, size = context.problem, hessian_size(self.hessian_batch_size, context)
         damping = not problem.convex if self.damping is None else self.damping
 

@@ -9,9 +9,8 @@ import numpy as np
 
 from lsos_jax._core.extras import require
 from lsos_jax._core.options import warn_once
-from lsos_jax._core.trees import PyTree, is_array, is_key
-from lsos_jax.solvers.auto.control import Control
-from lsos_jax.solvers.auto.quasi_newton import QuasiNewton
+from lsos_jax._core.trees import PyTree, is_key
+from lsos_jax.solvers.auto.state import STRIKES, AutoState
 from lsos_jax.solvers.state import State
 
 
@@ -30,7 +29,7 @@ def restore_state(path: str | os.PathLike[str], like: PyTree) -> PyTree:
 
     def restore(place: Any, node: Any) -> Any:
         where, is_state = _names(place), isinstance(node, State)
-        if is_state and isinstance(node.step_rule, Control):
+        if is_state and isinstance(node.direction, AutoState):
             saved.update(_migrate_auto(saved, where, node))
 
         def leaf_like(place: Any, like: Any) -> Any:
@@ -73,27 +72,37 @@ def _names(place: Any) -> tuple[str, ...]:
 
 
 def _migrate_auto(saved: Arrays, where: tuple[str, ...], like: State) -> Arrays:
-    """What a state of `lsos_auto` lacks. Its preconditioner is only a cache, and can be dropped."""
-    control = (*where, "step_rule")
-    if (*control, "strikes") not in saved:  # another solver's, which is refused
-        return {}
-    fresh = {where + _names(place): leaf for place, leaf in jax.tree.leaves_with_path(like)}
-    cache = {name: leaf for name, leaf in fresh.items() if name[len(where)] == "direction"}
-    new = {name: leaf for name, leaf in fresh.items() if name[:-1] == control and name not in saved}
-    if not new and all(
-        getattr(saved.get(name), "shape", None) == leaf.shape for name, leaf in cache.items()
-    ):
-        return {}
-    strikes = np.maximum(saved[*control, "strikes"], _values(like.step_rule.strikes))
-    restart = {(*control, name): fresh[*control, name] for name in ("position", "total")}
-    filled = {name: _values(leaf) for name, leaf in (cache | new | restart).items()}
-    if isinstance(like.direction, QuasiNewton):  # the strikes were those of sweeps
-        strikes = np.int32(0)
-    return filled | {(*control, "strikes"): strikes, (*control, "stale"): np.True_}
+    """A state of `lsos_auto` from 0.1 or 0.2, which kept it in the slots of the paper's parts.
 
+    Its estimate of the Hessian is only a cache, and is made again. So is a sweep under way.
+    """
+    old = {name[len(where) :]: leaf for name, leaf in saved.items() if name[: len(where)] == where}
+    if ("step_rule", "strikes") not in old:  # today's layout, or another solver's
+        return {}
+    control = {name[1]: leaf for name, leaf in old.items() if name[0] == "step_rule"}
+    strikes, gain = control["strikes"], control["last_gain"]
+    known = {
+        ("anchor", "x"): old["gradient", "x"],
+        ("anchor", "value"): control["value"],
+        ("anchor", "grad"): old["gradient", "grad"],
+        ("anchor", "grad_norm"): np.linalg.norm(old["gradient", "grad"], axis=-1),
+        ("last_gain",): np.where(gain < np.finfo(gain.dtype).max, gain, 0),
+        ("stale",): True,
+        ("strikes",): strikes if like.direction.opening else STRIKES,
+        ("opening", "ceiling"): control["ceiling"],
+        ("opening", "damping"): 1,
+        ("opening", "pairs", "scale"): 1,
+        ("region", "radius"): control.get("radius", 0),
+        ("region", "damping"): control.get("damping", 0),
+        ("region", "steps"): control.get("newton_steps", 0),
+    }
 
-def _values(like: Any) -> np.ndarray:
-    return np.asarray(like) if is_array(like) else np.zeros(like.shape, like.dtype)
+    def filled(name: tuple[str, ...], like: Any) -> np.ndarray:
+        value = np.asarray(known.get(name, 0))
+        return value if value.ndim else np.full(like.shape, value, like.dtype)
+
+    leaves = ((_names(place), leaf) for place, leaf in jax.tree.leaves_with_path(like.direction))
+    return {(*where, "direction", *name): filled(name, leaf) for name, leaf in leaves}
 
 
 def _like(saved: Arrays, name: tuple[str, ...], like: Any, in_state: bool) -> Any:

@@ -22,7 +22,7 @@ from lsos_jax.objectives.base import Objective
 from lsos_jax.objectives.problem import Problem, flatten
 from lsos_jax.running.inverse_hessian import solve_free
 from lsos_jax.running.result import Result, Status
-from lsos_jax.running.stopping import assess
+from lsos_jax.running.stopping import Demands, assess
 
 T = TypeVar("T")
 
@@ -87,7 +87,7 @@ def _inspect(problem: Problem, end: _End) -> tuple[jax.Array, jax.Array]:
     def at_minimum(_: jax.Array) -> jax.Array:
         """A `tol` below rounding stalls a run at the right answer."""
         gain = end.initial_value - end.value
-        return assess(problem, x, problem.sample(x).grad, gain, lenient_offset=True).converged
+        return assess(problem, problem.evaluate(x), gain, Demands(lenient_offset=True)).passed
 
     sound = (end.status == Status.CONVERGED) | (end.status == Status.MAX_EPOCHS)
     return ~problem.penalty.held(x), when(end.status == Status.STALLED, at_minimum, sound)

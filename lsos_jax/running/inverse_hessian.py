@@ -5,10 +5,11 @@ import jax.numpy as jnp
 
 from lsos_jax._core.control import when
 from lsos_jax._core.numerics import epsilon, nan_unless, norm, positive_or_one
+from lsos_jax.curvature.estimate import Request
+from lsos_jax.curvature.system import MeasuredSystem
 from lsos_jax.objectives.problem import Problem
 from lsos_jax.parts.conjugate_gradients import Iterate, conjugate_gradients
-from lsos_jax.running.optimality import Optimality
-from lsos_jax.solvers.auto.preconditioner import Preconditioner
+from lsos_jax.solvers.auto.plan import plan_for
 
 _ACCURACY = {64: 1e-7, 32: 1e-3}
 """By the dtype's bits: the relative error of the answer, in the Hessian's norm."""
@@ -17,37 +18,40 @@ _MAX_PRODUCTS = 5000
 
 def solve_free(problem: Problem, x: jax.Array, free: jax.Array, v: jax.Array) -> jax.Array:
     """H^-1 v on the `free` entries, or NaN if it is not found. Flat directions get nothing."""
-    everything, precondition = problem.sample(x), None
-    if problem.plan.dense_rows or problem.plan.low_rank:
-        scale = positive_or_one(jnp.abs(everything.value))
-        inverse = Preconditioner.of(problem, everything.curvature(scale, jnp.uint32(0))[0], free)
-        precondition = lambda r: inverse.solve(problem, r)  # noqa: E731
-    here = Optimality(problem, x, everything.grad, precondition, free)
-    accuracy = _ACCURACY[jnp.finfo(x.dtype).bits]
+    point, estimator, estimate = problem.evaluate(x), plan_for(problem).estimator, None
+    if estimator is not None:
+        request = Request(positive_or_one(jnp.abs(point.value)), jnp.uint32(0))
+        estimate, _ = estimator(problem.around(point), request)
+    system = MeasuredSystem(problem, point, estimate, free)
+    roots, accuracy = jnp.sqrt(system.diagonal), _ACCURACY[jnp.finfo(x.dtype).bits]
 
     def accurate(now: Iterate) -> jax.Array:
-        return here.remainder(now.residual) <= accuracy**2 * now.decrement
+        return system.remainder(now) <= accuracy**2 * now.decrement
 
-    slopes = jnp.where(free, _without_shifts(problem, free, v) / here.unit, 0)
-    size = positive_or_one(norm(slopes))
-    slopes = slopes / size
-    # If v has a part along a flat direction the iterates run off, far beyond any true answer.
-    end = here.solve(
-        slopes, lambda now: accurate(now) | (now.decrement > 1 / epsilon(x)), _MAX_PRODUCTS
-    )
-    found = accurate(end) & (end.decrement <= 1 / epsilon(x))
+    def runs_off(now: Iterate) -> jax.Array:
+        """The iterates do, far beyond any true answer, if v has a part along a flat direction."""
+        return now.decrement > 1 / epsilon(x)
+
+    slopes = system.on_free(_without_shifts(problem, free, v))
+    size = positive_or_one(norm(slopes / roots))
+    most = min(_MAX_PRODUCTS, 10 * len(x) + 10)
+    end = system.solve(slopes / size, lambda now: accurate(now) | runs_off(now), most)
+    found = accurate(end) & ~runs_off(end)
 
     def least_squares(_: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        def scaled(u: jax.Array) -> jax.Array:
+            return system.product(u / roots) / roots
+
         def enough(now: Iterate) -> jax.Array:
             return now.within(epsilon(x) ** 0.75)
 
-        square = lambda u: here.product(here.product(u))  # noqa: E731
-        end = conjugate_gradients(square, here.product(slopes), enough, _MAX_PRODUCTS, 0.0)
-        return end.direction, enough(end)
+        right_side = scaled(slopes / size / roots)
+        end = conjugate_gradients(lambda u: scaled(scaled(u)), right_side, enough, _MAX_PRODUCTS, 0)
+        return end.direction / roots, enough(end)
 
-    singular = ~found & (end.flat | (end.decrement > 1 / epsilon(x))) & jnp.isfinite(end.curvature)
+    singular = ~found & (end.flat | runs_off(end)) & jnp.isfinite(end.curvature)
     direction, found = when(singular, least_squares, (end.direction, found))
-    step = _without_shifts(problem, free, -size * direction / here.unit)
+    step = _without_shifts(problem, free, -size * direction)
     return jnp.where(free, step * nan_unless(found, x), v)
 
 

@@ -5,24 +5,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from lsos_jax._core.calculus import value_and_slope
-from lsos_jax._core.control import lane_max
+from lsos_jax._core.control import repeat
 from lsos_jax._core.numerics import dot, epsilon
-from lsos_jax.objectives.problem import Problem
+from lsos_jax.objectives.problem import Point, Problem
 
 _GROWTH = 1e-3
 """An entry that grew by this share in an epoch may be running off."""
 
 
 def falls_without_end(
-    problem: Problem,
-    x: jax.Array,
-    grad: jax.Array,
-    previous: jax.Array,
-    suspected: jax.Array,
-    wanted: jax.Array,
+    problem: Problem, point: Point, previous: jax.Array, suspected: jax.Array, wanted: jax.Array
 ) -> jax.Array:
     """Whether the objective falls all the way along a ray from x that leads away from zero.
 
@@ -30,57 +23,50 @@ def falls_without_end(
     the growing ones, and the fall must then be bottomless: a tail of a few entries that has nothing
     more to give is no reason to call the others unfinished.
     """
-    penalty = problem.penalty
-    loose = (penalty.ridge == 0) & jnp.where(
-        x > 0, penalty.upper == jnp.inf, penalty.lower == -jnp.inf
-    )
+    penalty, x = problem.penalty, point.x
+    open_ended = jnp.where(x > 0, penalty.upper == jnp.inf, penalty.lower == -jnp.inf)
+    loose = (penalty.ridge == 0) & open_ended
     growing = loose & (jnp.abs(x) > (1 + _GROWTH) * jnp.abs(previous))
-    wanted &= suspected | jnp.any(growing)
 
-    def probe(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        second, found = carry[0] > 0, carry[1]
+    def probe(carry: tuple[jax.Array, jax.Array]) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+        second = carry[0]
         ray = jnp.where(jnp.where(second, growing, loose), x, 0)
-        first = dot(grad, ray) + penalty.slope(x, ray)
-        descends = wanted & ~found & ((first < 0) | (suspected & (first == 0) & ~second))
-        endless, bottomless = _follow(problem, x, ray, first, descends)
-        return carry[0] + 1, found | jnp.where(second, bottomless, endless)
+        first = dot(point.grad, ray) + penalty.slope(x, ray)
+        end = _follow(problem, x, ray, first, (first < 0) | (suspected & (first == 0) & ~second))
+        found = end.falling & (~second | (~end.level & (end.rate >= -first / 2)))
+        return (jnp.asarray(True), found), ~(found | second)
 
-    rays = jnp.where(lane_max(wanted), 2, 0)
-    return lax.while_loop(lambda c: c[0] < rays, probe, (jnp.int32(0), jnp.asarray(False)))[1]
+    no = jnp.asarray(False)
+    return repeat(probe, (no, no), wanted & (suspected | jnp.any(growing)))[1]
 
 
 class _Walk(NamedTuple):
     steps: jax.Array
     falling: jax.Array
+    """Whether the objective has neither turned up nor levelled off abruptly."""
     rate: jax.Array
-    """How fast the objective fell against log t, where it last did."""
+    """How fast it fell against log t, where it last did."""
     level: jax.Array
     """Whether it has stopped falling."""
 
 
 def _follow(
     problem: Problem, x: jax.Array, ray: jax.Array, first: jax.Array, wanted: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Whether the objective never turns up or levels off abruptly; and whether it has no floor."""
-    line, kinks = problem.sample(x).along(ray), problem.penalty.slope(x, ray)
+) -> _Walk:
+    """Walk along x + t ray, which starts with the slope `first`."""
     limits = jnp.finfo(x.dtype)
     faded = jnp.maximum(-epsilon(x) * first, limits.tiny / epsilon(x) ** 2)
 
     def exponent(count: jax.Array) -> jax.Array:
         """Close steps at first, to see an exponential fade before it underflows."""
-        count = count.astype(x.dtype)
         return count / 2 - 4 + (count / 12) ** 5
 
-    def advance(now: _Walk) -> _Walk:
+    def advance(now: _Walk) -> tuple[_Walk, jax.Array]:
         t = 2 ** exponent(now.steps)
-        slope = value_and_slope(line, t)[1] + kinks
+        slope = dot(problem.evaluate(x + t * ray).grad, ray) + problem.penalty.slope(x, ray)
         falls = slope < 0
         fine = falls | (~(slope > 0) & (now.rate <= faded))
-        return _Walk(now.steps + 1, fine, jnp.where(falls, -slope * (1 + t), now.rate), ~falls)
+        new = _Walk(now.steps + 1, fine, jnp.where(falls, -slope * (1 + t), now.rate), ~falls)
+        return new, fine & (exponent(new.steps) < math.log2(limits.max) / 3)
 
-    end = lax.while_loop(
-        lambda now: now.falling & (exponent(now.steps) < math.log2(limits.max) / 3),
-        advance,
-        _Walk(jnp.int32(0), wanted, -first, jnp.asarray(False)),
-    )
-    return end.falling, end.falling & ~end.level & (end.rate >= -first / 2)
+    return repeat(advance, _Walk(jnp.zeros_like(first), wanted, -first, jnp.asarray(False)), wanted)

@@ -7,15 +7,16 @@ import jax
 
 from lsos_jax._core import options
 from lsos_jax._core.closures import close
-from lsos_jax._core.primitives import forward_only, frozen
+from lsos_jax._core.primitives import forward_only, frozen, is_staged
 from lsos_jax._core.trees import PyTree, Scalar, is_traced
+from lsos_jax.data.sharding import beside_rows
 from lsos_jax.objectives.base import dtype_of
 from lsos_jax.running.derivatives import with_derivatives
-from lsos_jax.running.loop import run_loop
-from lsos_jax.running.monitor import Goal
+from lsos_jax.running.loop import Task, run_as_loop, run_in_stages
 from lsos_jax.running.result import Result, Status
+from lsos_jax.running.rules import Goal
 from lsos_jax.solvers.base import Solver, check_key, raise_for_input
-from lsos_jax.solvers.compiling import call, prepared
+from lsos_jax.solvers.compiling import call, prepared, stages_of
 from lsos_jax.solvers.state import State
 
 _NO_REVERSE = (
@@ -66,8 +67,9 @@ def solve(
     """Run `solver` until nothing worth having is left to gain.
 
     The iterates are those of calling `solver.step` again and again with `key`. The run is
-    compiled once for each shape, and works under `jit` and `vmap`. The result's `params` and
-    `value` can be differentiated by the objective and the data.
+    compiled once for each shape, and works under `jit` and `vmap`. Outside them, Ctrl-C stops it
+    within an epoch. The result's `params` and `value` can be differentiated by the objective and
+    the data.
 
     Args:
         solver: from `lsos_auto`, `lsos_bfgs`, `build_solver`, ...
@@ -100,15 +102,16 @@ def solve(
     ready = prepared(solver, params, data)
     measure = None if metrics is None else close(metrics, params)
 
-    traced = is_traced((ready, start, key, data, tol, measure))
-    goal = Goal.of(tol, dtype_of(params), reusable=not traced)
-    inputs: Any = ready, params, data, start, key, goal, max_epochs, bool(progress), measure
-    if not traced:
-        result, seen = call(run_loop, *inputs)
+    eager = not (is_staged() or is_traced((ready, start, key, data, tol, measure)))
+    task = Task(key, Goal.of(tol, dtype_of(params), reusable=eager), measure)
+    run = start, max_epochs, bool(progress)
+    inputs: Any = ready, params, data, task, *run
+    if eager:
+        result, seen = run_in_stages(stages_of(ready, params, data, task), *beside_rows(data, run))
     elif tol is not None and not is_traced(tol) and tol == 0:
-        result, seen = forward_only(call(run_loop, *inputs), _NO_REVERSE)
+        result, seen = forward_only(call(run_as_loop, *inputs), _NO_REVERSE)
     else:
-        result, seen = call(run_loop, *frozen(inputs))
+        result, seen = call(run_as_loop, *frozen(inputs))
         result = with_derivatives(result, ready.solver.objective, data)
     if not is_traced(result.status) and int(result.status) == Status.INVALID_INPUT:
         raise_for_input(solver, params, data)

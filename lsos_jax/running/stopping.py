@@ -15,101 +15,155 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.calculus import value_and_slope
-from lsos_jax._core.control import when
-from lsos_jax._core.numerics import dot, epsilon, norm, positive_or_one, ratio
-from lsos_jax._core.random import draw_signs
-from lsos_jax._core.trees import Scalar
-from lsos_jax.objectives.problem import LinearMap, Problem
+from lsos_jax._core.control import repeat, when
+from lsos_jax._core.numerics import dot, epsilon, norm, ratio
+from lsos_jax._core.trees import Scalar, select
+from lsos_jax.curvature.estimate import Estimate
+from lsos_jax.curvature.system import MAX_PROBES, MeasuredSystem, probed, way_down
+from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.parts.conjugate_gradients import Iterate
-from lsos_jax.running.optimality import Optimality
 
 _OFFSET = {64: (1e-6, 1e-4), 32: (1e-4, 3e-3)}
 """By the dtype's bits: the error in standard deviations of a row's noise; strict, and lenient."""
 _PRECISION = {64: (3e-13, 1e-6), 32: (3e-6, 1e-4)}
 """The relative error of the parameters of an exact fit; strict, and lenient."""
-_MAX_PRODUCTS, _MAX_PROBES = 500, 30
+_MAX_PRODUCTS = 500
 _SADDLE_DEPTH = 100
 """A saddle counts if it falls away by this many negligible amounts."""
 
 
+class Demands(NamedTuple):
+    lenient_offset: jax.Array | bool = False
+    lenient_precision: jax.Array | bool = False
+    slack: Scalar = 0.0
+    """A further gain that counts as negligible."""
+
+
 class Assessment(NamedTuple):
-    converged: jax.Array
+    passed: jax.Array
     negligible: jax.Array
     """The gain that is not worth having."""
     floor: jax.Array
     """The gradient norm that rounding x alone may cause."""
 
+    @classmethod
+    def skipped(cls, x: jax.Array) -> "Assessment":
+        return cls(jnp.asarray(False), jnp.asarray(jnp.inf, x.dtype), jnp.zeros((), x.dtype))
+
 
 def assess(
     problem: Problem,
-    x: jax.Array,
-    grad: jax.Array,
+    point: Point,
     gain: jax.Array,
-    precondition: LinearMap | None = None,
-    lenient_offset: jax.Array | bool = False,
-    lenient_precision: jax.Array | bool = False,
-    slack: Scalar = 0.0,
+    demands: Demands,
+    estimate: Estimate | None = None,
 ) -> Assessment:
-    """Test x, where the smooth part has the gradient `grad`, after the objective fell by `gain`."""
-    bits = jnp.finfo(x.dtype).bits
-    offset, precision = (
-        jnp.where(lenient, table[bits][1], table[bits][0]).astype(x.dtype)
-        for lenient, table in ((lenient_offset, _OFFSET), (lenient_precision, _PRECISION))
-    )
-    here = Optimality(problem, x, grad, precondition)
-    extent = norm(here.unit * here.bent * x)
-    negligible = (offset * norm(here.spread)) ** 2 + (precision * extent) ** 2 + slack
-
-    def decided(now: Iterate) -> jax.Array:
-        bound = now.decrement + here.remainder(now.residual)
-        return (now.decrement > negligible) | (bound <= negligible)
-
-    # An entry without curvature has no Newton step, so its rows' gradients have to cancel.
-    slopes = here.bent * here.subgradient / here.unit
-    level = jnp.all(here.bent | (jnp.abs(here.subgradient) <= offset * here.sizes))
-    end = here.solve(slopes, decided, _MAX_PRODUCTS)
-    beyond = (
-        end.size
-        * ratio(end.size, end.length)
-        / jnp.maximum(jnp.abs(end.curvature), epsilon(x) ** 2)
-    )
-    beyond = jnp.where(jnp.isfinite(end.curvature), beyond, end.size)
-    converged = level & (end.decrement + jnp.where(end.flat, beyond, 0) <= negligible)
+    """Test `point`, on the way to which the objective fell by `gain`."""
+    penalty, x, bits = problem.penalty, point.x, jnp.finfo(point.x.dtype).bits
+    offset = jnp.where(demands.lenient_offset, *_OFFSET[bits][::-1]).astype(x.dtype)
+    precision = jnp.where(demands.lenient_precision, *_PRECISION[bits][::-1]).astype(x.dtype)
+    grad = penalty.least_subgradient(x, point.grad)
+    free = None if penalty.smooth else penalty.free(x, point.grad)
+    system = MeasuredSystem(problem, point, estimate, free)
+    diagonal = jnp.where(system.bent, system.diagonal, 0)
+    extent = dot(x * diagonal, x)
+    negligible = offset**2 * _spread(problem, point, system) + precision**2 * extent + demands.slack
 
     # No step is small beside a minimiser of zero, so there the gain so far is the only scale.
-    remaining = dot(here.subgradient, x)
+    remaining = dot(grad, x)
     vanishing = (remaining >= 0) & (remaining <= precision**2 * gain)
-    vanishing &= extent**2 <= _PRECISION[bits][1] ** 2 * gain
-    converged = when(~converged & vanishing, lambda _: _origin_is_minimum(here), converged)
-    if not problem.convex:
-        converged = when(converged, lambda _: ~_is_saddle(here, negligible), converged)
-    floor = epsilon(x) * (norm(here.sizes) + extent * norm(here.unit * here.bent))
-    return Assessment(converged, negligible, floor)
+    vanishing &= extent <= _PRECISION[bits][1] ** 2 * gain
+    # An entry without curvature has no Newton step, so its rows' gradients have to cancel.
+    level = jnp.all(system.bent | (jnp.abs(grad) <= offset * system.sizes))
+    depth = jnp.where(negligible > 0, _SADDLE_DEPTH * negligible, epsilon(x))
+    slopes = jnp.where(system.bent, grad, 0)
+    done, down = _solve(system, slopes, negligible, level, vanishing, problem.convex, depth)
+    passed = _confirm(problem, point, system, done, vanishing, down, depth)
+    floor = norm(system.sizes) + jnp.sqrt(extent) * jnp.sqrt(jnp.sum(diagonal))
+    return Assessment(passed, negligible, epsilon(x) * floor)
 
 
-def _origin_is_minimum(here: Optimality) -> jax.Array:
-    """Whether the gradient vanishes with x, and points away from zero all the way."""
-    problem, unit = here.problem, epsilon(here.x)
-    near = problem.penalty.project(unit**4 * here.x)
-    grad = problem.penalty.least_subgradient(near, problem.sample(near).grad)
-    vanishes = norm(grad / here.unit) <= unit**3 * norm(here.subgradient / here.unit)
-    return vanishes & (dot(grad, here.x) >= 0) & jnp.all(jnp.abs(near) <= unit * jnp.abs(here.x))
-
-
-def _is_saddle(here: Optimality, negligible: jax.Array) -> jax.Array:
-    """Look for negative curvature, and see whether the objective really falls on both sides."""
-    probe = (
-        here.free
-        * draw_signs(jnp.uint32(0), here.x)
-        * jnp.cos(jnp.arange(len(here.x), dtype=here.x.dtype))
+def _spread(problem: Problem, point: Point, system: MeasuredSystem) -> jax.Array:
+    """mean_i g_i' D^-1 g_i, with the penalty's gradient in each g_i."""
+    whole = problem.penalty.least_subgradient(point.x, point.grad)
+    rows, mean, whole = (
+        jnp.where(system.bent, a * lax.rsqrt(system.diagonal), 0) ** 2
+        for a in (system.sizes, point.grad - problem.ridge * point.x, whole)
     )
-    end = here.solve(probe, lambda now: now.within(epsilon(probe) ** 0.5), _MAX_PROBES)
-    depth = positive_or_one(_SADDLE_DEPTH * negligible) * jnp.where(
-        negligible > 0, 1, epsilon(probe)
+    return jnp.sum(jnp.maximum(rows - mean, 0) + whole)
+
+
+def _solve(
+    system: MeasuredSystem,
+    slopes: jax.Array,
+    negligible: jax.Array,
+    level: jax.Array,
+    vanishing: jax.Array,
+    convex: bool,
+    depth: jax.Array,
+) -> tuple[jax.Array, jax.Array | None]:
+    """Whether the decrement is negligible; and a step along negative curvature, or zero."""
+    most = min(_MAX_PRODUCTS, 10 * len(slopes) + 10)
+
+    def solve(probing: jax.Array | bool) -> Iterate:
+        def enough(now: Iterate) -> jax.Array:
+            decided = now.decrement + system.remainder(now) <= negligible
+            return select(probing, probed(now), decided | (now.decrement > negligible))
+
+        right_side = select(probing, system.probe(system.diagonal), slopes)
+        return system.solve(right_side, enough, select(probing, min(MAX_PROBES, most), most))
+
+    if convex:
+        return level & (_decrement(solve(False)) <= negligible), None
+
+    # Both solves are trips of one loop, so that the Hessian's product is compiled once.
+    def trip(carry: tuple[jax.Array, ...]) -> tuple[tuple[jax.Array, ...], jax.Array]:
+        probing, done, _ = carry
+        end = solve(probing)
+        done = jnp.where(probing, done, level & (_decrement(end) <= negligible))
+        down = jnp.where(probing, way_down(end, depth), 0) * end.search
+        return (jnp.asarray(True), done, down), ~probing & (done | vanishing)
+
+    no = jnp.asarray(False)
+    _, done, down = repeat(trip, (no, no, jnp.zeros_like(slopes)))
+    return done, down
+
+
+def _decrement(end: Iterate) -> jax.Array:
+    """With what lies along the last direction, if the solve has stopped because that is flat."""
+    bend = jnp.maximum(jnp.abs(end.curvature), epsilon(end.size) ** 2)
+    beyond = jnp.where(jnp.isfinite(bend), ratio(end.size, end.length) / bend, 1) * end.size
+    return end.decrement + jnp.where(end.flat, beyond, 0)
+
+
+def _confirm(
+    problem: Problem,
+    point: Point,
+    system: MeasuredSystem,
+    done: jax.Array,
+    vanishing: jax.Array,
+    down: jax.Array | None,
+    depth: jax.Array,
+) -> jax.Array:
+    """The verdict, after a look at the gradients that a suspected zero or saddle calls for."""
+    x, unit = point.x, epsilon(point.x)
+    looks = [(~done & vanishing, unit**4 * x)]
+    if down is not None:
+        looks += [(jnp.any(down != 0), x + side * down) for side in (1, -1)]
+
+    def look(wanted: jax.Array, to: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Whether the objective falls on the way to there; and whether that is a minimum at zero."""
+        there = problem.evaluate(problem.penalty.project(to))
+        grad, here = (problem.penalty.least_subgradient(p.x, p.grad) for p in (there, point))
+        roots = lax.rsqrt(system.diagonal)
+        vanishes = jnp.max(jnp.abs(grad * roots)) <= unit**3 * jnp.max(jnp.abs(here * roots))
+        slope = dot(grad, there.x - x)
+        at_zero = jnp.all(jnp.abs(there.x) <= unit * jnp.abs(x)) & vanishes & (slope <= 0)
+        return slope < -depth / 2, at_zero
+
+    no = jnp.asarray(False)
+    falls, at_zero = lax.map(
+        lambda each: when(each[0], lambda _: look(*each), (no, no)),
+        tuple(map(jnp.stack, zip(*looks, strict=True))),
     )
-    reach = jnp.sqrt(ratio(depth, -end.curvature * end.length))
-    line = here.everything.along(reach * end.search / here.unit)
-    sides = jnp.array([1, -1], probe.dtype)
-    slopes = lax.map(lambda side: value_and_slope(line, side)[1], sides)
-    return end.flat & (end.curvature < 0) & jnp.all(sides * slopes < -depth / 2)
+    return (done | at_zero[0]) & ~(jnp.all(falls[1:]) & (down is not None))

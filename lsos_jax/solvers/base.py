@@ -6,39 +6,29 @@ from typing import Any, ClassVar, NoReturn
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from lsos_jax._core.closures import Closure
-from lsos_jax._core.control import ceil_div, lane_by_lane
-from lsos_jax._core.numerics import nan_unless
-from lsos_jax._core.trees import PyTree, cast_like, is_array, is_key, is_traced, shapes_of
+from lsos_jax._core.trees import PyTree, is_array, is_key, is_traced
 from lsos_jax.data.sharding import PerRow
-from lsos_jax.objectives.base import Objective, data_is_valid
-from lsos_jax.objectives.problem import LinearMap, Problem, flatten
+from lsos_jax.objectives.base import Objective
+from lsos_jax.objectives.problem import Problem, flatten
 from lsos_jax.parts.protocols import Part
 from lsos_jax.solvers.compiling import call, prepared
-from lsos_jax.solvers.state import Info, Passes, State
-
-_VECTORS_A_STEP = 16
-"""Work on vectors outweighs a batch that costs less than this many of them."""
-_WIDE = 4096
-"""From this many parameters on, the vectors of several runs do not fit in a CPU's cache at once."""
+from lsos_jax.solvers.method import AnyMethod
+from lsos_jax.solvers.state import Info, State
 
 
 class Solver(abc.ABC):
-    """A pure `init`/`step` pair. Methods with a leading underscore serve this package only."""
+    """A pure `init`/`step` pair."""
 
     objective: Objective
     _name: ClassVar[str]
     """The function that makes it."""
-    _descends = False
-    """Whether no epoch raises the objective, and none fails while there is a way down."""
     _works_on_shards = True
 
     def init(self, params: PyTree, data: PyTree = None) -> State:
         """The state at `params`. Outside `jit`, invalid input raises an error."""
         params, data = self.objective.check_params(params), self.objective.check_data(data)
-        state = call(initial_state, prepared(self, params, data), params, data, params)
+        state = call(_init, prepared(self, params, data), params, data, params)
         if not is_traced(state.initial_value) and jnp.isnan(state.initial_value):
             raise_for_input(self, params, data)
         return state
@@ -58,75 +48,9 @@ class Solver(abc.ABC):
     def __iter__(self) -> Iterator[Callable[..., Any]]:
         return iter((self.init, self.step))
 
-    def _unmeasured(self, problem: Problem, params: PyTree) -> State:
-        """The method's own share of `init`."""
-        zero, unknown = jnp.int32(0), jnp.zeros((), problem.dtype)
-        state = State(params, zero, zero, jnp.asarray(False), unknown, Passes(zero, zero))
-        state = self._start(problem, state)
-        return cast_like(state, state)
-
     @abc.abstractmethod
-    def _start(self, problem: Problem, state: State) -> State:
-        """Fill in the states of the parts."""
-
-    @abc.abstractmethod
-    def _step(self, problem: Problem, state: State, key: jax.Array) -> tuple[State, Info]: ...
-
-    @abc.abstractmethod
-    def _steps_per_epoch(self, problem: Problem) -> int: ...
-
-    def _epoch(self, problem: Problem, state: State, key: jax.Array) -> State:
-        def step(state: State, _: None) -> tuple[State, None]:
-            return cast_like(self._step(problem, state, key)[0], state), None
-
-        def steps() -> State:
-            return lax.scan(step, state, length=self._steps_per_epoch(problem))[0]
-
-        return lane_by_lane(steps) if self._takes_turns(problem) else steps()
-
-    def _takes_turns(self, problem: Problem) -> bool:
-        """Whether the lanes of a `vmap` are faster one after the other."""
-        a_step = problem.work // self._steps_per_epoch(problem)
-        wide = problem.size >= _WIDE and a_step < _VECTORS_A_STEP * problem.size
-        return wide and jax.default_backend() == "cpu"
-
-    def _measure(self, problem: Problem, state: State) -> tuple[jax.Array, jax.Array]:
-        """The full value and gradient at a state fresh from `_start`, `_resume` or `_epoch`."""
-        everything = problem.sample(flatten(state.params))
-        return everything.value, everything.grad
-
-    def _resume(self, problem: Problem, state: State) -> State:
-        """Prepare a state that a user hands back."""
-        require_matching(self, problem, state)
-        return state
-
-    def _preconditioner(self, problem: Problem, state: State) -> LinearMap | None:
-        """An approximate inverse of the Hessian, if the solver has a better one than a diagonal."""
-        return None
-
-    def _patience(self, problem: Problem) -> int:
-        """The epochs without progress after which a run has stalled."""
-        return max(20, ceil_div(5000, self._steps_per_epoch(problem)))
-
-
-def initial_state(solver: Solver, problem: Problem, params: PyTree) -> State:
-    return with_initial_value(solver, problem, solver._unmeasured(problem, params))
-
-
-def with_initial_value(solver: Solver, problem: Problem, state: State) -> State:
-    value, grad = solver._measure(problem, state)
-    valid = input_is_valid(solver, problem, flatten(state.params), value, grad)
-    return state._replace(initial_value=value * nan_unless(valid, value))
-
-
-def input_is_valid(solver: Solver, problem: Problem, *arrays: jax.Array) -> jax.Array:
-    """Whether the data is valid, and the options and `arrays` are finite."""
-    parts = [part for name, part in vars(solver).items() if name != "objective"]
-    leaves = jax.tree.leaves(parts, is_leaf=lambda node: isinstance(node, Closure))
-    real = (leaf for leaf in leaves if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating))
-    settings = [leaf.astype(problem.dtype) for leaf in real]
-    numbers = jnp.concatenate([jnp.ravel(array) for array in (*settings, *arrays)])
-    return data_is_valid(problem) & jnp.isfinite(numbers).all()
+    def _method(self, problem: Problem) -> AnyMethod:
+        """The solver's mathematics, for one problem."""
 
 
 def raise_for_input(solver: Solver, params: PyTree, data: PyTree) -> NoReturn:
@@ -167,23 +91,13 @@ def require_objective(objective: Any, smooth: bool = True) -> Objective:
     return objective
 
 
-def require_matching(solver: Solver, problem: Problem, state: State) -> None:
-    """Refuse a state that another solver, other options or other data made."""
-    expected = jax.eval_shape(lambda p: solver._unmeasured(problem, p), state.params)
-    wanted, got = shapes_of(expected), shapes_of(state)
-    for name in (*wanted, *got):
-        if wanted.get(name) != got.get(name):
-            raise ValueError(
-                f"The state does not fit this solver and data: state{name} is "
-                f"{got.get(name, 'missing')}, and should be {wanted.get(name, 'absent')}. The "
-                "length of a table also depends on the number of devices that share the rows. To "
-                "go on from the iterate alone, pass state.params."
-            )
+def _init(method: AnyMethod, params: PyTree) -> State:
+    return method.exported(method.with_initial_value(method.start(params)))
 
 
-def _step(solver: Solver, problem: Problem, state: State, key: jax.Array) -> tuple[State, Info]:
-    require_matching(solver, problem, state)
-    new, info = solver._step(problem, state, key)
+def _step(method: AnyMethod, state: State, key: jax.Array) -> tuple[State, Info]:
+    method.require_matching(state)
+    new, info = method.step(method.imported(state), key)
     samples = "batch", "check_batch", "hessian_batch"
-    rows: Any = {name: PerRow(problem.row_numbers(getattr(info, name))) for name in samples}
-    return cast_like(new, state), info._replace(**rows)
+    rows: Any = {name: PerRow(method.problem.row_numbers(getattr(info, name))) for name in samples}
+    return method.exported(new), info._replace(**rows)

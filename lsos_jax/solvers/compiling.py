@@ -1,8 +1,8 @@
-"""Running a function of a solver and its problem as a compiled program, on each device's rows."""
+"""Running a function of a solver's `Method` as a compiled program, on each device's rows."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,30 +10,28 @@ import numpy as np
 import optax
 
 from lsos_jax._core.closures import close
-from lsos_jax._core.compiled import as_compiled, jit_arrays
+from lsos_jax._core.compiled import Stages, as_compiled, jit_arrays
 from lsos_jax._core.identity import Identity, identity
 from lsos_jax._core.trees import PyTree, cast_floats, is_array, split_arrays
 from lsos_jax.data.placement import as_given
 from lsos_jax.data.sharding import beside_rows, on_own_rows
-from lsos_jax.objectives.base import dtype_of
+from lsos_jax.objectives.base import dtype_of, prepared_objective
 from lsos_jax.parts.directions import closed_transformation
 from lsos_jax.parts.protocols import Part
-
-if TYPE_CHECKING:
-    from lsos_jax.solvers.base import Solver
+from lsos_jax.solvers.method import AnyMethod
 
 T = TypeVar("T")
 
 
 class Prepared(NamedTuple):
-    solver: "Solver"
+    solver: Any
     version: Identity | None
     """Tells apart solvers whose parts are the same objects, but now read other values."""
 
 
 def prepared(solver: Any, params: PyTree, data: PyTree) -> Prepared:
     """The solver in the dtype of `params`, with all code of the user's as it is now."""
-    objective = solver.objective._prepared(params, data)
+    objective = prepared_objective(solver.objective, params, data)
     rest = cast_floats(dataclasses.replace(solver, objective=None), dtype_of(params))
     rest = jax.tree.map(lambda node: _closed(node, params), rest, is_leaf=_is_foreign)
     solver = dataclasses.replace(rest, objective=objective)
@@ -41,9 +39,8 @@ def prepared(solver: Any, params: PyTree, data: PyTree) -> Prepared:
         return Prepared(solver, None)
 
     # A part of the user's works on the problem itself, so only a whole step shows what it does.
-    def step(solver: Any, problem: Any, params: PyTree) -> Any:
-        state = solver._unmeasured(problem, params)
-        return solver._step(problem, state, jax.random.key(0))[0]
+    def step(method: AnyMethod, params: PyTree) -> Any:
+        return method.step(method.start(params), jax.random.key(0))[0]
 
     def traced(arrays: list[Any]) -> Any:
         solver, params, data = join(arrays)
@@ -65,17 +62,31 @@ def _closed(node: Any, params: PyTree) -> Any:
 def call(
     function: Callable[..., T], ready: Prepared, params: PyTree, data: PyTree, *args: Any
 ) -> T:
-    """The compiled `function(solver, problem, *args)`."""
+    """The compiled `function(method, *args)`."""
+    return _compiled(function, *_placed(ready, params, data, args))
+
+
+def stages_of(ready: Prepared, params: PyTree, data: PyTree, task: Any) -> Stages:
+    """Compiled calls `stage(method, task, *args)`. The `args` must lie beside the rows."""
+    return Stages(_stage_on_rows, *_placed(ready, params, data, task))
+
+
+def _placed(ready: Prepared, params: PyTree, data: PyTree, args: Any) -> tuple[Any, ...]:
     ready, params, args = beside_rows(data, (ready, params, args))
-    data = data if ready.solver._works_on_shards else as_given(data)
-    return _compiled(function, ready, params, data, args)
+    return ready, params, data if ready.solver._works_on_shards else as_given(data), args
+
+
+def _stage_on_rows(
+    stage: Callable[..., T], ready: Prepared, params: PyTree, data: PyTree, task: Any, args: Any
+) -> T:
+    return _on_rows(stage, ready, params, data, (task, *args))
 
 
 def _on_rows(
     function: Callable[..., T], ready: Prepared, params: PyTree, data: PyTree, args: Any
 ) -> T:
-    def local(data: PyTree, solver: "Solver", params: PyTree, args: Any) -> T:
-        return function(solver, solver.objective.bind(params, data), *args)
+    def local(data: PyTree, solver: Any, params: PyTree, args: Any) -> T:
+        return function(solver._method(solver.objective.bind(params, data)), *args)
 
     return on_own_rows(local, data, ready.solver, params, args)
 

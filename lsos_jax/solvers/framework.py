@@ -16,6 +16,7 @@ from lsos_jax.parts.directions import Gradient, Transformed
 from lsos_jax.parts.protocols import no_rows
 from lsos_jax.solvers.base import Solver, require_objective
 from lsos_jax.solvers.state import Info, State
+from lsos_jax.solvers.stepwise import Stepwise
 
 
 def build_solver(
@@ -75,7 +76,7 @@ def context_of(problem: Problem, state: State, key: jax.Array, new_epoch: jax.Ar
 
 
 @pytree
-class Framework(Solver):
+class Framework(Stepwise):
     objective: Objective
     sampler: Sampler
     gradient: GradientEstimator

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from lsos_jax._core.trees import PyTree
 from lsos_jax.objectives.problem import Problem
+from lsos_jax.parts.protocols import Move, no_rows
 
 
 class Passes(NamedTuple):
@@ -17,6 +18,8 @@ class Passes(NamedTuple):
 
     def add(self, problem: Problem, *samples: jax.Array, whole: jax.Array | int = 0) -> "Passes":
         """Count `whole` passes and each row of the samples."""
+        if not samples:
+            return Passes(self.whole + whole, self.rows)
         rows = self.rows + sum(jnp.sum(rows >= 0, dtype=jnp.int32) for rows in samples)
         return Passes(self.whole + whole + rows // problem.num_rows, rows % problem.num_rows)
 
@@ -67,3 +70,9 @@ class Info(NamedTuple):
     batch: jax.Array
     check_batch: jax.Array
     hessian_batch: jax.Array
+
+
+def info_of(move: Move, batch: jax.Array) -> Info:
+    """For a step that draws no other rows."""
+    backtracks = jnp.asarray(move.num_backtracks, jnp.int32)
+    return Info(move.step_size, jnp.asarray(move.accepted), backtracks, batch, no_rows(), no_rows())

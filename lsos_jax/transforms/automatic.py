@@ -12,32 +12,24 @@ from lsos_jax._core.calculus import hessian_product
 from lsos_jax._core.closures import close
 from lsos_jax._core.compiled import jit_arrays
 from lsos_jax._core.control import when
-from lsos_jax._core.numerics import dot, epsilon, norm, positive_or_one
+from lsos_jax._core.numerics import dot, epsilon, norm
 from lsos_jax._core.trees import PyTree, cast_like, is_traced, select
-from lsos_jax.objectives.problem import Line, LinearMap, flatten
-from lsos_jax.parts.ceiling import length_taken, next_ceiling
+from lsos_jax.objectives.problem import Line, LinearMap, Point, flatten
 from lsos_jax.parts.gradients import Anchor
-from lsos_jax.parts.metric import DECREASE, GROWTH, HIGHEST_CEILING, Metric
-from lsos_jax.parts.monotone import corrected_search, gain_between
+from lsos_jax.parts.learnt_inverse import LearntInverse
+from lsos_jax.parts.monotone import Leg
+from lsos_jax.parts.sweep import Sums, Sweep
 from lsos_jax.transforms.arguments import Function, on_vectors, transformation, visible
 from lsos_jax.transforms.upstream import Upstream
 
-_FIRST_CEILING = 0.5
+_DECREASE = 0.3
+"""Armijo's constant along -H g."""
+_FIRST_CEILING, _GROWTH, _HIGHEST_CEILING = 0.5, 1.3, 4.0
+"""Damping shortens the directions, so the ceiling may pass one."""
 _LOWEST_CEILING = 2.0
 """Without `full_fn`, divided by the epochs so far: steps that shrink faster could stop short."""
 _MOMENTUM = 0.7
 """Without `full_fn`, the estimate is a running mean with this weight for the past."""
-
-
-class Epoch(NamedTuple):
-    """Sums over the epoch so far."""
-
-    shifts: jax.Array
-    """Those of the later iterates from the anchor."""
-    lengths: jax.Array
-    losses: jax.Array
-    batches: jax.Array
-    """Those that were not skipped."""
 
 
 class OptimizerState(NamedTuple):
@@ -48,8 +40,8 @@ class OptimizerState(NamedTuple):
     """`full_fn` at the anchor, or else the last epoch's mean loss."""
     anchored: jax.Array
     """Whether those come from `full_fn`."""
-    metric: Metric
-    epoch: Epoch
+    metric: LearntInverse
+    epoch: Sums
     ceiling: jax.Array
     step_size: jax.Array
     num_rejected: jax.Array
@@ -97,8 +89,8 @@ def optimizer(steps_per_epoch: int) -> optax.GradientTransformationExtraArgs:
             anchor=Anchor(x, zeros),
             objective=zero + jnp.finfo(x.dtype).max,
             anchored=jnp.asarray(False),
-            metric=Metric.empty(x),
-            epoch=Epoch(zeros, zero, zero, zero),
+            metric=LearntInverse.empty(x),
+            epoch=Sums.empty(x),
             ceiling=zero + _FIRST_CEILING,
             step_size=zero,
             num_rejected=count,
@@ -161,16 +153,11 @@ def _update(
     def batch(x: jax.Array) -> jax.Array:
         return on_batch(x) + upstream.penalty(x)
 
-    state, reached = _search(state, steps, x, value, estimate, batch, sound)
-    epoch = state.epoch._replace(
-        shifts=state.epoch.shifts + (position >= steps // 2) * (reached - state.anchor.x),
-        losses=state.epoch.losses + sound * (value + upstream.penalty(x)),
-    )
-    state, ends = (
-        cast_like(state._replace(k=state.k + 1, epoch=epoch), before),
-        position == steps - 1,
-    )
-    state = when(ends, lambda state: _judge(state, steps, x, upstream, on_all_rows), state)
+    sweep, ends = Sweep(steps, _DECREASE, _GROWTH, _HIGHEST_CEILING), position == steps - 1
+    state, reached = _search(state, sweep, x, value, estimate, batch, sound)
+    epoch = state.epoch._replace(losses=state.epoch.losses + sound * (value + upstream.penalty(x)))
+    state = cast_like(state._replace(k=state.k + 1, epoch=epoch), before)
+    state = when(ends, lambda state: _judge(state, sweep, x, upstream, on_all_rows), state)
     change = jnp.where(state.live, jnp.where(ends, state.anchor.x, reached) - x, 0)
     return unflatten(change.astype(given.dtype)), state
 
@@ -194,7 +181,7 @@ def _anchored(state: OptimizerState, x: jax.Array, begins: jax.Array, full: Line
 
 def _search(
     state: OptimizerState,
-    steps: jax.Array,
+    sweep: Sweep,
     x: jax.Array,
     value: jax.Array,
     estimate: jax.Array,
@@ -206,54 +193,46 @@ def _search(
     estimate = jnp.where(sound & jnp.isfinite(estimate).all(), estimate, 0)
     metric = state.metric.calibrated(value, estimate, base)
     direction = -metric.apply(estimate, base)
-    slope = dot(estimate, direction)
-    move = corrected_search(lambda t: batch(x + t * direction), slope, state.ceiling, DECREASE)
+    move = sweep.search(lambda t: batch(x + t * direction), dot(estimate, direction), state.ceiling)
+    reached = jnp.where(move.accepted, x + move.step_size * direction, x)
 
     def hessian_at(w: jax.Array) -> LinearMap:
         return lambda v: jnp.where(sound, hessian_product(batch, w)(v), jnp.inf)  # or no pair
 
-    metric = metric.after_batch(state.k, steps, x, base, hessian_at)
-    epoch = state.epoch._replace(
-        lengths=state.epoch.lengths + sound * length_taken(move, state.ceiling),
-        batches=state.epoch.batches + sound,
-    )
-    state = state._replace(metric=metric, epoch=epoch, step_size=move.step_size)
-    return state, jnp.where(move.accepted, x + move.step_size * direction, x)
+    metric = metric.after_batch(state.k, sweep.steps, x, base, hessian_at)
+    position, shift = state.k % sweep.steps, reached - state.anchor.x
+    epoch = sweep.add(state.epoch, position, shift, move, state.ceiling, sound)
+    return state._replace(metric=metric, epoch=epoch, step_size=move.step_size), reached
 
 
 def _judge(
-    state: OptimizerState, steps: jax.Array, x: jax.Array, upstream: Upstream, full: Line | None
+    state: OptimizerState, sweep: Sweep, x: jax.Array, upstream: Upstream, full: Line | None
 ) -> OptimizerState:
     """End the epoch: keep or undo it, and revise the ceiling."""
     epoch, old, metric = state.epoch, state.anchor, state.metric
     lowest: Any = epsilon(x)
-    mean = old.x + epoch.shifts / (steps - steps // 2).astype(x.dtype)
-    mean = x + (mean - x)  # as the update will round it
+    mean = x + (old.x + sweep.shift(epoch) - x)  # as the update will round it
     if full is None:
-        value = jnp.where(
-            epoch.batches > 0, epoch.losses / positive_or_one(epoch.batches), state.objective
-        )
+        value = jnp.where(epoch.batches > 0, epoch.mean(epoch.losses), state.objective)
         kept, anchor = value <= state.objective, old._replace(x=mean)
-        lowest = _LOWEST_CEILING / (state.k // steps).astype(x.dtype)
+        lowest = _LOWEST_CEILING / (state.k // sweep.steps).astype(x.dtype)
     else:
         value, grad = jax.value_and_grad(full)(mean)
         new, rise = Anchor(mean, grad), upstream.penalty(mean) - upstream.penalty(old.x)
-        kept = gain_between(old, state.objective, new, value + rise, rise=rise) > 0
+        start = Point(old.x, state.objective, old.grad, norm(old.grad))
+        kept = Leg.between(start, Point(mean, value + rise, grad, norm(grad)), rise).gain > 0
         step = jnp.where(state.live, mean - old.x, 0)
         change = jnp.where(state.live, grad - old.grad, 0) + upstream.decay * step
         metric = metric.after_epoch(step, change)
         anchor, value = select(
             kept, (new, value), (old._replace(x=x + (old.x - x)), state.objective)
         )
-    length = epoch.lengths / positive_or_one(epoch.batches)
-    ceiling = jnp.maximum(
-        next_ceiling(state.ceiling, length, kept, GROWTH, HIGHEST_CEILING), lowest
-    )
+    ceiling = jnp.maximum(sweep.next_ceiling(epoch, state.ceiling, kept), lowest)
     return state._replace(
         anchor=anchor,
         objective=value,
         metric=metric,
-        epoch=jax.tree.map(jnp.zeros_like, epoch),
+        epoch=Sums.empty(x),
         ceiling=jnp.where(epoch.batches > 0, ceiling, state.ceiling),
         num_rejected=state.num_rejected + ~kept,
     )

@@ -12,13 +12,13 @@ from lsos_jax._core.calculus import hessian_product
 from lsos_jax._core.trees import PyTree, Scalar, cast_floats, cast_like, is_traced
 from lsos_jax.objectives.problem import LinearMap, flatten
 from lsos_jax.parts.protocols import no_rows
-from lsos_jax.parts.quasi_newton import Curvature, store_damped
+from lsos_jax.parts.quasi_newton import PairWindow, store_damped
 from lsos_jax.transforms.arguments import Function, on_vectors, transformation
 
 
 class StochasticLbfgsState(NamedTuple):
     k: jax.Array
-    curvature: Curvature
+    curvature: PairWindow
 
 
 def scale_by_stochastic_lbfgs(
@@ -46,7 +46,7 @@ def scale_by_stochastic_lbfgs(
         options.integer("memory", memory)
 
     def init(params: PyTree) -> StochasticLbfgsState:
-        empty = Curvature.empty(options.integer("memory", memory), flatten(params))
+        empty = PairWindow.empty(options.integer("memory", memory), flatten(params))
         return StochasticLbfgsState(k=jnp.int32(0), curvature=empty)
 
     def update(

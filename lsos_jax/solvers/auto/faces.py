@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core.numerics import dot
-from lsos_jax.objectives.curvature import usable
+from lsos_jax.curvature.estimate import usable
 from lsos_jax.objectives.problem import LinearMap
 from lsos_jax.solvers.auto.trust_region import Step
 

@@ -1,58 +1,86 @@
-"""The Newton finish: a step on all rows, within a trust region and with a search along it."""
+"""The finish: Newton steps on all rows, within a trust region."""
 
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.numerics import dot, epsilon, ratio
-from lsos_jax._core.trees import Scalar
-from lsos_jax.objectives.problem import Sample
-from lsos_jax.parts.monotone import two_way_search
-from lsos_jax.parts.protocols import Move
-from lsos_jax.solvers.auto.control import moved, sensitivity_of
+from lsos_jax._core.numerics import epsilon
+from lsos_jax._core.rounding import rounding
+from lsos_jax.objectives.problem import Problem, Sample
 from lsos_jax.solvers.auto.faces import box_step, most_urgent
-from lsos_jax.solvers.auto.models import Exact, Truncated
-from lsos_jax.solvers.state import State
+from lsos_jax.solvers.auto.quadratics import Exact, Truncated
+from lsos_jax.solvers.auto.search import Box, Found, Path, Terms
+from lsos_jax.solvers.auto.state import AutoState, Region
 
 _WIDENING = 2.0
 """The radius after a whole step, in that step's lengths."""
+_FIRST_DAMPING = 0.01
+"""Far from the answer, most entries that a step frees will not stay free."""
 _MORE_DAMPING, _LESS_DAMPING = 3.0, 0.1
 """Damping shortens the steps of the entries with little curvature, which sides obstruct most."""
+_STALE_STEPS = 8
+"""The most that one estimate serves, since a constant in the loss can hide any gain."""
+_EPOCH_WORK, _MOST_CHEAP_STEPS = 2**26, 256
+"""On a small problem, an epoch may hold as many steps as take this many operations."""
+_GROWTH = 16
+"""On any problem, it may hold a step for every so many taken before it, and up to that many."""
 
 
-def newton_step(everything: Sample, state: State) -> tuple[State, Move]:
-    problem, control, anchor = everything.problem, state.step_rule, state.gradient
-    penalty, x = problem.penalty, anchor.x
-    grad = penalty.least_subgradient(x, anchor.grad)
-    model = (Exact if problem.plan.exact else Truncated)(everything, state, grad)
-    state = state._replace(direction=model.memory)
+class Newton:
+    def __init__(self, problem: Problem, quadratic: type[Exact | Truncated]) -> None:
+        self._problem, self._quadratic = problem, quadratic
+        self._cheap_steps = min(_EPOCH_WORK // quadratic.work(problem), _MOST_CHEAP_STEPS)
+        self.terms = Terms(decrease=0.1, steep=0.1, longest=quadratic.longest(problem))
 
-    longest: Scalar
-    if penalty.smooth:
-        direction, length, products = model.solve(grad, None)
-        line, longest, damping = everything.along(direction), model.longest, control.damping
-    else:
-        if problem.size > (total := problem.num_rows * problem.num_shards * problem.num_outputs):
-            grad = most_urgent(grad, model.memory.diagonal, penalty.held(x), total)
-        lower, upper = penalty.face(x, grad)
-        box = box_step(model.hessian, x, grad, (lower, upper), model.solve)
-        direction, length, products = box.target - x, box.length, box.num_products
-        room = jnp.abs(jnp.where(direction > 0, upper, lower) - x)
-        longest = jnp.min(jnp.where(direction == 0, model.longest, ratio(room, jnp.abs(direction))))
-        longest = jnp.minimum(longest, model.longest)
-        smooth, kinks = everything.along(direction), penalty.slope(x, direction)
-        damping = control.damping * jnp.where(box.obstructed, _MORE_DAMPING, _LESS_DAMPING)
-        damping = jnp.clip(damping, epsilon(x) ** 2, 1)
+    def init(self, x: jax.Array) -> Region:
+        zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
+        return Region(zero, zero + _FIRST_DAMPING, count, count, jnp.asarray(False))
 
-        def line(t: jax.Array) -> jax.Array:
-            return penalty.add_to(smooth(t), x) + t * kinks
+    def propose(self, state: AutoState, everything: Sample) -> tuple[AutoState, Path, jax.Array]:
+        """The state with the work counted, the step, and its length in the norm of the radius."""
+        problem, penalty, x = self._problem, self._problem.penalty, state.anchor.x
+        grad, damping = penalty.least_subgradient(x, state.anchor.grad), state.region.damping
+        model = self._quadratic(everything, state, grad)
+        if penalty.smooth:
+            direction, length, products = model.solve(grad, None)
+            path = Path(direction)
+        else:
+            if problem.size > (rank := problem.total_rows * problem.num_outputs):
+                grad = most_urgent(grad, model.estimate.diagonal, penalty.held(x), rank)
+            sides = penalty.face(x, grad)
+            step = box_step(model.hessian, x, grad, sides, model.solve)
+            path = Path(step.target - x, Box(*sides, step.target))
+            length, products = step.length, step.num_products
+            damping *= jnp.where(step.obstructed, _MORE_DAMPING, _LESS_DAMPING)
+            damping = jnp.clip(damping, epsilon(x) ** 2, 1)
+        state = state._replace(
+            k=state.k + 1,
+            passes=state.passes.add(problem, whole=model.passes(products)),
+            estimate=model.estimate,
+            region=state.region._replace(radius=model.radius, damping=damping),
+        )
+        return state, path, length
 
-    move = two_way_search(line, control.value, dot(grad, direction), longest, sensitivity_of(state))
-    t = move.step_size
-    reached = jnp.where(move.accepted, x + t * direction, x)
-    if not penalty.smooth:
-        reached = jnp.where(t == 1, box.target, jnp.clip(reached, lower, upper))
-    widened = jnp.where(model.radius > 0, jnp.maximum(model.radius, _WIDENING * t * length), 0)
-    radius = jnp.where(t < 1, t * length, widened)
-    passes = state.passes.add(problem, whole=1 + model.passes(products))
-    changes = {"radius": radius, "damping": damping, "newton_steps": control.newton_steps + 1}
-    return moved(problem, state._replace(passes=passes), reached, **changes), move
+    def learn(self, state: AutoState, found: Found, length: jax.Array) -> tuple[Region, jax.Array]:
+        """The region for the next step, and whether the estimate is stale."""
+        old, reach = state.region, found.step * length
+        widened = jnp.where(old.radius > 0, jnp.maximum(old.radius, _WIDENING * reach), 0)
+        region = old._replace(
+            radius=jnp.where(found.step < 1, reach, widened),
+            steps=old.steps + 1,
+            idle_steps=jnp.where(found.gain > self._least_gain(state), 0, old.idle_steps + 1),
+            failed=~found.kept,
+        )
+        overdue = found.kept & (state.age >= _STALE_STEPS)
+        return region, overdue | state.outdates_estimate(found.gain)
+
+    def attempts(self, state: AutoState) -> jax.Array:
+        """How many an epoch holds. That grows with those needed so far, so easy problems get one."""
+        so_far = state.region.steps
+        cheap = jnp.minimum(so_far // 2, self._cheap_steps)
+        return jnp.maximum(cheap, jnp.clip(so_far // _GROWTH, 1, _GROWTH))
+
+    def _least_gain(self, state: AutoState) -> jax.Array:
+        """The gain of a step that changes only the last digits of x, or of a slope."""
+        value = state.anchor.value
+        so_far = epsilon(value) ** 2 * jnp.abs(state.initial_value - value)
+        return rounding(0 * value, state.sensitivity(self._problem) + jnp.abs(value) + so_far)

@@ -8,8 +8,9 @@ from jax import lax
 
 from lsos_jax._core.control import lane_by_lane
 from lsos_jax._core.numerics import dot, epsilon, finite_or, norm, ratio
-from lsos_jax.objectives.problem import LinearMap
-from lsos_jax.parts.conjugate_gradients import Iterate, conjugate_gradients
+from lsos_jax._core.trees import select
+from lsos_jax.curvature.system import MAX_PROBES, NewtonSystem, probed, way_down
+from lsos_jax.parts.conjugate_gradients import Iterate
 
 _MAX_PRODUCTS = 200
 """This bounds the time of an epoch. The next step goes on from where this one ends."""
@@ -31,26 +32,38 @@ class Step(NamedTuple):
 
 
 def truncated_step(
-    hessian: LinearMap,
+    system: NewtonSystem,
     grad: jax.Array,
-    precondition: LinearMap,
     radius: jax.Array,
     strict: jax.Array,
+    probe: tuple[jax.Array, jax.Array, jax.Array] | None,
 ) -> Step:
-    """Steihaug's conjugate gradients. A radius of zero stands for none."""
-    radius = jnp.where(radius > 0, radius, jnp.finfo(grad.dtype).max ** 0.25)
+    """Steihaug's conjugate gradients. A radius of zero stands for none.
+
+    `probe` is whether to look only for a way off a saddle, the right side for that, and the depth
+    of the step down.
+    """
+    probing, right_side, depth = probe or (False, grad, None)
+    unlimited = jnp.finfo(grad.dtype).max ** 0.25
+    radius = jnp.where(probing | (radius == 0), unlimited, radius)
 
     def enough(now: Iterate) -> jax.Array:
         slow = now.num_products * now.last_term < _DIMINISHING * now.decrement
-        return jnp.where(strict, now.within(_STRICT_FORCING), now.within(_FORCING) | slow)
+        solved = jnp.where(strict, now.within(_STRICT_FORCING), now.within(_FORCING) | slow)
+        return select(probing, probed(now), solved)
 
-    least = epsilon(grad) ** 1.5
-    end = conjugate_gradients(hessian, grad, enough, _MAX_PRODUCTS, least, precondition, radius)
+    limit = select(probing, MAX_PROBES, _MAX_PRODUCTS)
+    end = system.solve(select(probing, right_side, grad), enough, limit, radius)
     assumed = jnp.maximum(jnp.abs(finite_or(end.curvature, 1)), _FLAT)
     onward = jnp.where(end.flat, ratio(end.size, assumed * end.length), jnp.inf)
     onward = jnp.where(end.flat | end.outside, jnp.minimum(onward, end.room(radius)), 0)
     length = jnp.sqrt(end.reach + onward * (2 * end.overlap + onward * end.length))
-    return Step(end.direction + onward * end.search, length, end.num_products)
+    step = Step(end.direction + onward * end.search, length, end.num_products)
+    if depth is None:
+        return step
+    down = way_down(end, depth) * jnp.where(dot(grad, end.search) > 0, -1, 1)
+    length = jnp.abs(down) * jnp.sqrt(end.length)
+    return select(probing, Step(down * end.search, length, end.num_products), step)
 
 
 def exact_step(hessian: jax.Array, grad: jax.Array, diagonal: jax.Array, radius: jax.Array) -> Step:

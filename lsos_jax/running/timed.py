@@ -1,4 +1,4 @@
-"""Runs driven from the host one epoch at a time, so that they can be timed and interrupted."""
+"""Several runs at once, with the time of their epochs apart from that of their reviews."""
 
 import itertools
 import time
@@ -10,11 +10,13 @@ import numpy as np
 
 from lsos_jax._core.trees import PyTree, select
 from lsos_jax.objectives.base import dtype_of
-from lsos_jax.objectives.problem import Problem
-from lsos_jax.running.monitor import Goal, Run, begin, review
+from lsos_jax.running.loop import Task, epoch_stage
+from lsos_jax.running.monitor import Run
 from lsos_jax.running.result import Status
-from lsos_jax.solvers.base import Solver, raise_for_input, with_initial_value
+from lsos_jax.running.rules import Goal, review
+from lsos_jax.solvers.base import Solver, raise_for_input
 from lsos_jax.solvers.compiling import call, prepared
+from lsos_jax.solvers.method import AnyMethod
 from lsos_jax.solvers.state import State
 
 
@@ -52,18 +54,17 @@ class TimedRuns:
         def compiled(function: Callable[..., Any], *args: Any, donate: tuple[int, ...] = ()) -> Any:
             def one(lane: tuple[Any, jax.Array], data: PyTree, *args: Any) -> Any:
                 ready = prepared(make_solver(lane[0]), params, data)
-                return call(function, ready, params, data, _Lane(params, lane[1], goal), *args)
+                return call(function, ready, params, data, Task(lane[1], goal), *args)
 
-            axes = (0, None, *(None if arg is final else 0 for arg in args))
-            every = one if self._single else jax.vmap(one, axes)
+            every = one if self._single else jax.vmap(one, (0, None, *(0 for _ in args)))
             return jax.jit(every, donate_argnums=donate).lower(lanes, data, *args).compile()
 
-        final = np.asarray(False)
-        self._start = compiled(_start)
+        self._params = params if self._single else np.stack([params] * len(keys))
+        self._start = compiled(_start, self._params)
         state = self._start.out_info
         self._begin = compiled(_begin, state)
-        self._epoch = compiled(_epoch, state, donate=(2,))
-        self._review = compiled(_review, state, self._begin.out_info[0], final)
+        self._epoch = compiled(epoch_stage, state, donate=(2,))
+        self._review = compiled(_review, state, self._begin.out_info[0])
 
     def _lanes(self, settings: np.ndarray | None, keys: jax.Array) -> Any:
         return jax.tree.map(lambda a: a[0] if self._single else a, (settings, keys))
@@ -72,13 +73,13 @@ class TimedRuns:
         self, settings: np.ndarray | None, keys: jax.Array, max_epochs: int | None
     ) -> Iterator[Snapshot]:
         inputs = self._lanes(settings, keys), self._data
-        state, seconds = _timed(self._start, *inputs)
+        state, seconds = _timed(self._start, *inputs, self._params)
         run, initial_value = self._begin(*inputs, state)
         state, steps = state._replace(initial_value=initial_value), np.array(state.k)
         if np.all(run.status == Status.INVALID_INPUT):
             raise_for_input(*self._example)
         for epoch in itertools.count():
-            run = self._review(*inputs, state, run, np.asarray(epoch == max_epochs))
+            run = self._review(*inputs, state, run)
             on_host = jax.tree.map(lambda a: np.array(a, ndmin=a.ndim + self._single), run)
             yield Snapshot(on_host, np.atleast_1d(steps), seconds)
             if epoch == max_epochs or not on_host.running.any():
@@ -94,27 +95,15 @@ def _timed(function: Callable[..., State], *args: Any) -> tuple[State, float]:
     return state, time.perf_counter() - started
 
 
-class _Lane(NamedTuple):
-    params: jax.Array
-    key: jax.Array
-    goal: Goal
+def _start(method: AnyMethod, task: Task, params: jax.Array) -> State:
+    return method.exported(method.start(params))
 
 
-def _start(solver: Solver, problem: Problem, lane: _Lane) -> State:
-    return solver._unmeasured(problem, lane.params)
+def _begin(method: AnyMethod, task: Task, state: State) -> tuple[Run, jax.Array]:
+    own = method.with_initial_value(method.imported(state))
+    return Run.before(method, own, task.goal.tol), own.initial_value
 
 
-def _begin(solver: Solver, problem: Problem, lane: _Lane, state: State) -> tuple[Run, jax.Array]:
-    state = with_initial_value(solver, problem, state)
-    return begin(solver, problem, state, lane.goal), state.initial_value
-
-
-def _epoch(solver: Solver, problem: Problem, lane: _Lane, state: State) -> State:
-    return solver._epoch(problem, state, lane.key)
-
-
-def _review(
-    solver: Solver, problem: Problem, lane: _Lane, state: State, run: Run, final: jax.Array
-) -> Run:
-    reviewed = review(solver, problem, run, state, lane.goal, final)
+def _review(method: AnyMethod, task: Task, state: State, run: Run) -> Run:
+    reviewed = review(method, run, method.imported(state), task.goal)
     return select(run.running | (run.epochs < 0), reviewed, run)

@@ -15,12 +15,8 @@ from lsos_jax._core.numerics import dot, norm, positive_or_one, ratio
 from lsos_jax.objectives.problem import LinearMap
 from lsos_jax.parts.pairs import Pairs, damp, unit
 from lsos_jax.parts.protocols import no_rows
-from lsos_jax.parts.quasi_newton import Curvature
+from lsos_jax.parts.quasi_newton import PairWindow
 
-DECREASE = 0.3
-"""Armijo's constant along -H g."""
-GROWTH, HIGHEST_CEILING = 1.3, 4.0
-"""Damping shortens the directions, so the ceiling may pass one."""
 _MEMORY = 10
 _ASSUMED = 2.0
 """Damping aims at this multiple of the diagonal's curvature, and so keeps at least half of that. A
@@ -34,16 +30,16 @@ _EVENNESS = 0.3
 curvature where it has no gradient yet."""
 
 
-class Metric(NamedTuple):
+class LearntInverse(NamedTuple):
     sizes: jax.Array
     """The root mean square of the batches' gradients."""
-    sampled: Curvature
+    sampled: PairWindow
     """Its scale multiplies `base`, and is zero until it is known."""
     exact: Pairs
 
     @classmethod
-    def empty(cls, x: jax.Array) -> "Metric":
-        return cls(jnp.zeros_like(x), Curvature.empty(_MEMORY, x), Pairs.empty(_MEMORY, x)).scaled(
+    def empty(cls, x: jax.Array) -> "LearntInverse":
+        return cls(jnp.zeros_like(x), PairWindow.empty(_MEMORY, x), Pairs.empty(_MEMORY, x)).scaled(
             0
         )
 
@@ -53,18 +49,20 @@ class Metric(NamedTuple):
         squares = len(self.sizes) * unit(self.sizes)[0] ** 2
         return 1 / jnp.sqrt(squares + _EVENNESS)
 
-    def sized(self, k: jax.Array, grad: jax.Array, counts: jax.Array | bool = True) -> "Metric":
+    def sized(
+        self, k: jax.Array, grad: jax.Array, counts: jax.Array | bool = True
+    ) -> "LearntInverse":
         """Take in the gradient of batch k."""
         weight = counts / jnp.minimum(k + 1, _SIZE_MEMORY).astype(grad.dtype)
         sizes = jnp.hypot(jnp.sqrt(1 - weight) * self.sizes, jnp.sqrt(weight) * grad)
         return self._replace(sizes=sizes)
 
-    def scaled(self, scale: jax.Array | float) -> "Metric":
+    def scaled(self, scale: jax.Array | float) -> "LearntInverse":
         pairs = self.sampled.pairs
         pairs = pairs._replace(scale=jnp.asarray(scale, pairs.scale.dtype))
         return self._replace(sampled=self.sampled._replace(pairs=pairs))
 
-    def calibrated(self, value: jax.Array, grad: jax.Array, base: jax.Array) -> "Metric":
+    def calibrated(self, value: jax.Array, grad: jax.Array, base: jax.Array) -> "LearntInverse":
         """With Polyak's scale if it has none yet: that of the step which would use up the loss."""
         (direction, length), scale = unit(grad), self.sampled.pairs.scale
         reach = jnp.where(value != 0, jnp.abs(value) / length, 1)
@@ -82,7 +80,7 @@ class Metric(NamedTuple):
         x: jax.Array,
         base: jax.Array,
         hessian_at: Callable[[jax.Array], LinearMap],
-    ) -> "Metric":
+    ) -> "LearntInverse":
         """Take in x_k. Call it after `apply`, so that H is independent of the batch's gradient."""
         root = jnp.sqrt(base)
 
@@ -99,7 +97,7 @@ class Metric(NamedTuple):
         )
         return self._replace(sampled=sampled)
 
-    def after_epoch(self, step: jax.Array, change: jax.Array) -> "Metric":
+    def after_epoch(self, step: jax.Array, change: jax.Array) -> "LearntInverse":
         """Take in the `change` of the full gradient over a step."""
         s, length = unit(step)
         return self._replace(exact=self.exact.store(s, change / length, self.exact.scale))

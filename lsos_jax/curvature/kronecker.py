@@ -6,22 +6,41 @@ eigenvectors M is diagonal, with the summed squares of the rotated sketches as i
 George et al. 2018).
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from lsos_jax._core.control import lane_by_lane
 from lsos_jax._core.numerics import dot, finite_or, positive_or_one, sum_rows
 from lsos_jax._core.trees import Scalar
-from lsos_jax.objectives.curvature import Layer, usable
+from lsos_jax.curvature.estimate import Damping, usable
 
 _SHRINKAGE = 1e-3
 """The share of its diagonal that is added to M, for the directions that the sketches missed."""
 _LEAST, _MOST = 1e-6, 1e3
 """A row or column whose curvature is outside these multiples of the typical one is put in other
 units. The others keep theirs, in which the penalty is a multiple of I in any basis."""
+
+
+class Layer(NamedTuple):
+    """A leaf of the parameters, read as a matrix."""
+
+    shape: tuple[int, int]
+    rotates: tuple[bool, bool]
+    """For each axis, whether it gets a dense factor."""
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def dense_sides(self) -> list[tuple[int, int]]:
+        """For each dense factor, the length of its axis and that of the other."""
+        return list(itertools.compress((self.shape, self.shape[::-1]), self.rotates))
 
 
 class Factors(NamedTuple):
@@ -83,11 +102,24 @@ class Kronecker(NamedTuple):
         mean = sum(jnp.sum(leaf.values) for leaf in leaves) / len(squares)
         return cls(usable(squares + base), leaves, jnp.asarray(mean))
 
-    def solve(self, v: jax.Array, damping: Scalar = 0.0) -> jax.Array:
-        """M^-1 v, with `damping` times the mean eigenvalue added to each."""
+    @classmethod
+    def blank(cls, layers: tuple[Layer, ...], dtype: DTypeLike) -> "Kronecker":
+        def leaf(layer: Layer) -> Factors:
+            sides = zip(layer.shape, layer.rotates, strict=True)
+            left, right = (jnp.zeros((n, n), dtype) if dense else None for n, dense in sides)
+            return Factors(jnp.ones(layer.shape, dtype), left, right, jnp.ones(layer.shape, dtype))
+
+        diagonal = jnp.zeros(sum(layer.size for layer in layers), dtype)
+        return cls(diagonal, tuple(map(leaf, layers)), jnp.zeros((), dtype))
+
+    def factorised(self, free: jax.Array | None = None, shift: Scalar = 0) -> "Kronecker":
+        return self
+
+    def solve(self, v: jax.Array, damping: Damping = None) -> jax.Array:
         ends = np.cumsum([leaf.units.size for leaf in self.leaves])[:-1]
         pieces = zip(self.leaves, jnp.split(v, ends), strict=True)
-        return jnp.concatenate([leaf.solve(piece, damping * self.mean) for leaf, piece in pieces])
+        shift = 0.0 if damping is None else damping * self.mean
+        return jnp.concatenate([leaf.solve(piece, shift) for leaf, piece in pieces])
 
 
 def _rotated(sketches: jax.Array, base: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

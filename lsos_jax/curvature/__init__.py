@@ -1,0 +1,1 @@
+"""Estimates of the Hessian, and the Newton system that they precondition."""

@@ -1,0 +1,77 @@
+"""Second moments of the rows' gradients, without forming any row's gradient.
+
+With independent random factors e_i of mean zero and variance one, the sketch G = sum e_i g_i takes
+one backward pass, and E[G G'] = sum g_i g_i'. The rows are dealt into groups, and each group gives
+a sketch of its own. So all of them together cost one pass, and a few copies of the parameters.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from lsos_jax._core.numerics import positive_or_one, ratio
+from lsos_jax._core.random import deal_rows, draw_noise, mix
+from lsos_jax.objectives.general import GeneralProblem, GeneralSample
+
+FEWEST, USUAL = 16, 64
+"""The sketches for a diagonal: at least, and if they are cheap beside a pass."""
+
+
+def for_diagonal(problem: GeneralProblem) -> int:
+    return min(max(problem.work // (8 * problem.size), FEWEST), USUAL, problem.num_rows)
+
+
+def of_gradients(everything: GeneralSample) -> jax.Array:
+    """Sketches of the weighted mean of g_i g_i'."""
+    count = for_diagonal(everything.problem)
+    return _sketches(everything, count, jnp.uint32(0), lambda losses, _: jnp.ones_like(losses))
+
+
+def of_hessian(everything: GeneralSample, count: int, seed: jax.Array) -> jax.Array:
+    """Sketches of the Gauss-Newton matrix, in which a loss l has the curvature g g' / (2 l).
+
+    That is exact for least squares, and of the right size for a cross-entropy. Where losses are
+    negative their floor is unknown, and their mean size stands in for each.
+    """
+
+    def factors(losses: jax.Array, counts: jax.Array) -> jax.Array:
+        typical = ratio(
+            jnp.sum(jnp.where(counts, jnp.abs(losses), 0)), jnp.sum(counts, dtype=losses.dtype)
+        )
+        heights = jnp.where(jnp.any(counts & (losses < 0)), typical, losses)
+        return jnp.where(heights > 0, lax.rsqrt(2 * positive_or_one(heights)), 0)
+
+    return _sketches(everything, count, seed, factors)
+
+
+def _sketches(
+    everything: GeneralSample,
+    count: int,
+    seed: jax.Array,
+    factors: Callable[[jax.Array, jax.Array], jax.Array],
+) -> jax.Array:
+    """`count` sketches, in which each row's gradient has a factor that depends on the losses."""
+    problem, x = everything.problem, everything.x
+    seed = mix(seed, problem.shard_index)
+
+    def add(total: jax.Array, rows: jax.Array) -> tuple[jax.Array, None]:
+        examples, weights = problem.gather(rows)
+        losses, backward = jax.vjp(lambda x: jax.vmap(problem.loss, (None, 0))(x, examples), x)
+        own = draw_noise(mix(seed, 1), rows, x.dtype) * factors(losses, weights > 0)
+        return total + backward(jnp.where(weights > 0, jnp.sqrt(weights) * own, 0))[0], None
+
+    def sketch(group: jax.Array) -> jax.Array:
+        blocks = problem.in_blocks(deal_rows(seed, group, count, problem.num_rows))
+        if len(blocks) == 1:
+            return add(jnp.zeros_like(x), blocks[0])[0]
+        return lax.scan(add, jnp.zeros_like(x), blocks)[0]
+
+    # Several groups at once make better matrix products, but each has a gradient of its own.
+    room = problem.block_size(problem.size * count // problem.num_rows) * count // problem.num_rows
+    room = min(room, 2 * FEWEST) if sum(problem.row_cost) >= problem.size else 1
+    together = max(n for n in range(1, max(room, 1) + 1) if count % n == 0)
+    groups = jnp.arange(count, dtype=jnp.int32)
+    sums = lax.map(sketch, groups, batch_size=None if together == 1 else together)
+    return problem.sum_shards(sums) / jnp.sqrt(everything.count)

@@ -1,0 +1,109 @@
+"""The quadratic model that a Newton step minimises, in its two forms."""
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core.cost import PRODUCT_SPEEDUP
+from lsos_jax._core.numerics import dot, norm
+from lsos_jax.curvature.estimate import STRAIGHT, Diagonal, usable
+from lsos_jax.curvature.general import EIGH
+from lsos_jax.curvature.system import NewtonSystem, preconditioner
+from lsos_jax.objectives.problem import Problem, Sample
+from lsos_jax.solvers.auto.search import LONGEST
+from lsos_jax.solvers.auto.state import AutoState
+from lsos_jax.solvers.auto.trust_region import Step, exact_step, truncated_step
+
+_USUAL_PRODUCTS = 64
+_PROBE_INTERVAL = 4
+"""Of this many idle steps in a row, the second looks for the way off a saddle."""
+_SMALL_JACOBIAN = 2**19
+"""Up to this many rows times parameters, steps are so cheap that they can be cautious."""
+_PROMISING = 1e-3
+"""The Gauss-Newton matrix serves for as long as it promises this share of the objective."""
+_GAUSS_NEWTON_STEPS = 1000
+"""A loss that takes more is no sum of squares at heart."""
+
+
+class Truncated:
+    """Known by its products."""
+
+    def __init__(self, everything: Sample, state: AutoState, grad: jax.Array) -> None:
+        self._problem, self._state, self._product = everything.problem, state, everything.hessian()
+        self.estimate, self.radius = state.estimate, state.region.radius
+
+    @staticmethod
+    def work(problem: Problem) -> int:
+        """That of a step."""
+        return _USUAL_PRODUCTS * problem.work * problem.num_shards
+
+    @staticmethod
+    def longest(problem: Problem) -> float:
+        return LONGEST
+
+    def hessian(self, v: jax.Array) -> jax.Array:
+        if self._problem.penalty.smooth:
+            return self._product(v)
+        return self._product(v) + self._state.region.damping * self.estimate.diagonal * v
+
+    def solve(self, grad: jax.Array, free: jax.Array | None) -> Step:
+        problem, region = self._problem, self._state.region
+        inverse = preconditioner(problem, self.estimate.factorised(free, region.damping))
+        system, probe = NewtonSystem(self.hessian, inverse, free), None
+        if not problem.convex:
+            due = region.idle_steps % _PROBE_INTERVAL == 1
+            probe = due, system.probe(self.estimate.diagonal), STRAIGHT * self._state.scale
+        return truncated_step(system, grad, self.radius, region.failed, probe)
+
+    def passes(self, num_products: jax.Array) -> jax.Array | int:
+        return num_products
+
+
+class Exact:
+    """Formed as a matrix. Each parameter's unit is its largest curvature so far.
+
+    Where steps are cheap they are also cautious, as in Levenberg and Marquardt's method: never
+    lengthened, and by the Gauss-Newton matrix while the fit is poor. The Hessian's negative
+    curvature would there lead to plateaus, and to minima in which two terms of a model merge.
+    """
+
+    def __init__(self, everything: Sample, state: AutoState, grad: jax.Array) -> None:
+        problem, region, root = everything.problem, state.region, jnp.sqrt(state.scale)
+        self._matrix, self._passes = problem.matrix_of(everything.hessian()), problem.size
+        if _is_cautious(problem) and problem.size <= problem.total_rows:
+            product, valid = everything.gauss_newton()
+            matrix, self._passes = problem.matrix_of(product), 2 * problem.size
+            whole = exact_step(matrix, grad, usable(jnp.diagonal(matrix)), root / STRAIGHT)
+            valid &= -dot(whole.direction, grad) > _PROMISING * state.anchor.value
+            valid &= ~region.failed & (region.steps < _GAUSS_NEWTON_STEPS)
+            self._matrix = jnp.where(valid, matrix, self._matrix)
+        own = jnp.maximum(jnp.abs(jnp.diagonal(self._matrix)), STRAIGHT * (grad / root) ** 2)
+        self.estimate = Diagonal(jnp.maximum(state.estimate.diagonal, own))
+        self._diagonal = usable(self.estimate.diagonal)
+        steepest = norm(grad / jnp.sqrt(self._diagonal))
+        first = jnp.where(steepest > 0, steepest, STRAIGHT * root)
+        self.radius = jnp.where(region.radius > 0, region.radius, first)
+
+    @staticmethod
+    def work(problem: Problem) -> int:
+        products = 2 * problem.size * problem.work * problem.num_shards
+        return products + 2 * EIGH * problem.size**3 // PRODUCT_SPEEDUP
+
+    @staticmethod
+    def longest(problem: Problem) -> float:
+        return 1.0 if _is_cautious(problem) else LONGEST
+
+    def hessian(self, v: jax.Array) -> jax.Array:
+        return dot(self._matrix, v)
+
+    def solve(self, grad: jax.Array, free: jax.Array | None) -> Step:
+        matrix = self._matrix
+        if free is not None:
+            matrix = jnp.where(jnp.outer(free, free), matrix, jnp.diag(self._diagonal))
+        return exact_step(matrix, grad, self._diagonal, self.radius)
+
+    def passes(self, num_products: jax.Array) -> jax.Array | int:
+        return self._passes
+
+
+def _is_cautious(problem: Problem) -> bool:
+    return problem.total_rows * problem.size <= _SMALL_JACOBIAN

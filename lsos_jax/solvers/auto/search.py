@@ -1,0 +1,118 @@
+"""The one search that judges every attempt, whichever kind of step has proposed it.
+
+Each trial is a pass for the value and the gradient, and the trial that is kept becomes the anchor.
+So most attempts cost one pass here.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core.control import repeat
+from lsos_jax._core.numerics import epsilon, finite_or, ratio
+from lsos_jax._core.rounding import rounding
+from lsos_jax._core.trees import Scalar, select
+from lsos_jax.objectives.problem import Point, Problem
+from lsos_jax.parts.monotone import Leg
+
+MAX_TRIALS, LONGEST = 30, 2.0**12
+"""The longest step keeps an endless fall finite."""
+_STRAIGHT = 0.9
+"""A step that ends on this share of its first slope is made eight times as long, and not twice."""
+_QUADRATIC = 0.01
+"""On a quadratic, the trapezoid rule on the slopes gives the gain. It may be off by this share."""
+
+
+class Terms(NamedTuple):
+    """Wolfe's conditions, and the limits of a search."""
+
+    decrease: Scalar
+    """The share of its first slope that a step must gain."""
+    steep: Scalar
+    """A step that ends on more than this share of its first slope is lengthened."""
+    longest: Scalar = LONGEST
+    trials: jax.Array | int = MAX_TRIALS
+
+
+class Box(NamedTuple):
+    lower: jax.Array
+    upper: jax.Array
+    target: jax.Array
+    """The end of the whole step. An entry that has reached a side equals it exactly."""
+
+
+class Path(NamedTuple):
+    """The points x + t direction, projected on a box if there is one."""
+
+    direction: jax.Array
+    box: Box | None = None
+
+    def at(self, x: jax.Array, t: jax.Array) -> jax.Array:
+        moved = x + t * self.direction
+        if self.box is None:
+            return moved
+        return jnp.where(t == 1, self.box.target, jnp.clip(moved, self.box.lower, self.box.upper))
+
+
+class Found(NamedTuple):
+    step: jax.Array
+    """The best t, or zero if no trial was good."""
+    point: Point
+    gain: jax.Array
+    trials: jax.Array
+    surprised: jax.Array
+    """Whether a trial has failed where the objective is far from a quadratic."""
+
+    @property
+    def kept(self) -> jax.Array:
+        return self.step > 0
+
+
+def search(
+    problem: Problem, start: Point, path: Path, terms: Terms, sensitivity: jax.Array
+) -> Found:
+    """From t = 1, shorten the step until it gains enough, or lengthen it while it ends steeply."""
+
+    def attempt(carry: tuple[jax.Array, Found]) -> tuple[tuple[jax.Array, Found], jax.Array]:
+        t, best = carry
+        end = problem.evaluate(path.at(start.x, t))
+        leg = Leg.between(start, end, problem.penalty.rise(start.x, end.x), sensitivity)
+        good = (leg.gain > -terms.decrease * leg.first_slope) & (leg.gain > best.gain)
+        good |= ~best.kept & _is_better_rounded(start, end, leg)
+        best = select(good, best._replace(step=t, point=end, gain=leg.gain), best)
+        best = best._replace(
+            trials=best.trials + 1,
+            surprised=best.surprised | (~best.kept & ~_is_quadratic(leg)),
+        )
+        steep = leg.last_slope < terms.steep * jnp.minimum(leg.first_slope, 0)
+        longer = good & steep & (t >= 1) & (t < terms.longest)
+        shorter = ~best.kept & ~(leg.first_slope > 0) & jnp.any(end.x != start.x)
+        t *= jnp.where(longer, _growth(leg), _shrinkage(leg))
+        return (t, best), (longer | shorter) & (best.trials < terms.trials)
+
+    zero = jnp.zeros_like(start.value)
+    nothing = Found(zero, start, zero, jnp.int32(0), jnp.asarray(False))
+    return repeat(attempt, (zero + 1, nothing), jnp.asarray(terms.trials > 0))[1]
+
+
+def _is_better_rounded(start: Point, end: Point, leg: Leg) -> jax.Array:
+    """At the floor of the dtype even the slopes cannot tell, and a smaller gradient decides."""
+    level = jnp.abs(leg.gain) <= epsilon(end.x) * jnp.abs(end.value)
+    level &= end.value <= start.value + rounding(start.value)
+    return level & (end.grad_norm < start.grad_norm)
+
+
+def _is_quadratic(leg: Leg) -> jax.Array:
+    trapezoid = -(leg.first_slope + leg.last_slope) / 2
+    return jnp.abs(leg.gain - trapezoid) <= _QUADRATIC * jnp.abs(leg.gain)
+
+
+def _growth(leg: Leg) -> jax.Array:
+    return jnp.where(leg.last_slope < _STRAIGHT * leg.first_slope, 8, 2)
+
+
+def _shrinkage(leg: Leg) -> jax.Array:
+    """To the minimum of the parabola with the leg's first slope and gain, within limits."""
+    share = finite_or(ratio(-leg.first_slope / 2, -leg.first_slope - leg.gain), 0)
+    return jnp.clip(jnp.where(leg.gain == 0, 0, share), 0.1, 0.5)

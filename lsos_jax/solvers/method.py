@@ -1,0 +1,122 @@
+"""A solver at work on one problem: all that `init`, `step` and a run need of it."""
+
+import abc
+from typing import Any, Generic, Protocol, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core.closures import Closure
+from lsos_jax._core.numerics import nan_unless
+from lsos_jax._core.trees import PyTree, is_array, shapes_of
+from lsos_jax.curvature.estimate import Estimate
+from lsos_jax.objectives.base import data_is_valid
+from lsos_jax.objectives.problem import Point, Problem
+from lsos_jax.solvers.state import Info, Passes, State
+
+_VECTORS_A_STEP = 16
+"""Work on vectors outweighs a batch that costs less than this many of them."""
+_WIDE = 4096
+"""From this many parameters on, the vectors of several runs do not fit in a CPU's cache at once."""
+
+
+class OwnState(Protocol):
+    """What every method's state has. The names are those of `State`."""
+
+    @property
+    def k(self) -> jax.Array: ...
+    @property
+    def num_rejected(self) -> jax.Array: ...
+    @property
+    def sa_phase(self) -> jax.Array: ...
+    @property
+    def initial_value(self) -> jax.Array: ...
+    @property
+    def passes(self) -> Passes: ...
+    def _replace(self, *, initial_value: jax.Array) -> Self: ...
+
+
+S = TypeVar("S", bound=OwnState)
+
+
+class Method(abc.ABC, Generic[S]):
+    """It exists only while a program is traced. Its state is its own, until it is `exported`.
+
+    Attributes:
+        steps_per_epoch: the steps on batches that cover all rows.
+        patience: the epochs without progress after which a run has stalled.
+        descends: whether no epoch raises the objective, and none fails while there is a way down.
+        options: a pytree that holds the solver's settings.
+    """
+
+    problem: Problem
+    steps_per_epoch: int
+    patience: int
+    descends = False
+    options: PyTree = ()
+
+    @abc.abstractmethod
+    def start(self, params: PyTree) -> S:
+        """The state at `params`, as yet without its `initial_value`."""
+
+    @abc.abstractmethod
+    def step(self, state: S, key: jax.Array) -> tuple[S, Info]: ...
+
+    @abc.abstractmethod
+    def epoch(self, state: S, key: jax.Array) -> S:
+        """The same as several steps."""
+
+    @abc.abstractmethod
+    def measure(self, state: S) -> Point:
+        """The whole objective, at a state from `start`, `resume` or `epoch`."""
+
+    @abc.abstractmethod
+    def exported(self, state: S) -> State: ...
+
+    @abc.abstractmethod
+    def imported(self, state: State) -> S: ...
+
+    def resume(self, state: State) -> S:
+        """The state from which to go on with whole epochs."""
+        self.require_matching(state)
+        return self.imported(state)
+
+    def estimate(self, state: S) -> Estimate | None:
+        """One of the Hessian, if the method keeps any."""
+        return None
+
+    @property
+    def takes_turns(self) -> bool:
+        """Whether the lanes of a `vmap` are faster one after the other."""
+        size, a_step = self.problem.size, self.problem.work // self.steps_per_epoch
+        wide = size >= _WIDE and a_step < _VECTORS_A_STEP * size
+        return wide and jax.default_backend() == "cpu"
+
+    def with_initial_value(self, state: S) -> S:
+        """It is NaN if any input is invalid."""
+        point = self.measure(state)
+        valid = self.is_valid(point.x, point.value, point.grad)
+        return state._replace(initial_value=point.value * nan_unless(valid, point.value))
+
+    def is_valid(self, *arrays: jax.Array) -> jax.Array:
+        """Whether the data is valid, and the options and `arrays` are finite."""
+        leaves = jax.tree.leaves(self.options, is_leaf=lambda node: isinstance(node, Closure))
+        real = (a for a in leaves if is_array(a) and jnp.issubdtype(a.dtype, jnp.floating))
+        numbers = [jnp.ravel(array).astype(self.problem.dtype) for array in (*real, *arrays)]
+        return data_is_valid(self.problem) & jnp.isfinite(jnp.concatenate(numbers)).all()
+
+    def require_matching(self, state: State) -> None:
+        """Refuse a state that another solver, other options or other data made."""
+        expected = jax.eval_shape(lambda params: self.exported(self.start(params)), state.params)
+        wanted, got = shapes_of(expected), shapes_of(state)
+        for name in (*wanted, *got):
+            if wanted.get(name) != got.get(name):
+                raise ValueError(
+                    f"The state does not fit this solver and data: state{name} is "
+                    f"{got.get(name, 'missing')}, and should be {wanted.get(name, 'absent')}. The "
+                    "length of a table also depends on the number of devices that share the rows. "
+                    "To go on from the iterate alone, pass state.params."
+                )
+
+
+AnyMethod = Method[Any]
