@@ -18,7 +18,8 @@ import lsos_jax as lsos
 from lsos_jax import Status
 from lsos_jax._core.cost import costs
 from lsos_jax.curvature import sketches
-from lsos_jax.curvature.kronecker import Kronecker, Layer
+from lsos_jax.curvature.kronecker import Kronecker
+from lsos_jax.curvature.layers import Layer
 from lsos_jax.objectives.base import prepared_objective
 
 RNG = np.random.default_rng(8)

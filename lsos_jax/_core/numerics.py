@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+_FUSED_SUM = 32
+"""XLA fuses a sum of up to this many terms."""
+
 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
     """A matrix product at the full precision of its dtype, which is not a GPU's default."""
@@ -19,10 +22,26 @@ def norm(vector: jax.Array) -> jax.Array:
     return largest * jnp.sqrt(dot(scaled, scaled))
 
 
+def times(matrix: jax.Array, v: jax.Array) -> jax.Array:
+    """`dot`, where the time to compile matters more than a few microseconds.
+
+    On a CPU, XLA writes new code for every product with one vector. A short sum is fused with its
+    neighbours instead, and a product with two vectors is a call to a library.
+    """
+    if v.size > len(v):
+        return dot(matrix, v)
+    row = v.reshape(1, -1)
+    if len(v) <= _FUSED_SUM and matrix.size <= _FUSED_SUM**2:
+        product = jnp.sum(matrix * row, axis=1)
+    else:
+        product = dot(jnp.concatenate([row, row]), matrix.T)[0]
+    return product.reshape(-1, *v.shape[1:])
+
+
 def sum_rows(array: jax.Array) -> jax.Array:
     """The sum over the first axis. As a product it is ten times as fast as XLA's reduction."""
     rows = array.reshape(len(array), -1)
-    return dot(jnp.ones(len(array), array.dtype), rows).reshape(array.shape[1:])
+    return times(rows.T, jnp.ones(len(array), array.dtype)).reshape(array.shape[1:])
 
 
 def column_norms(matrix: jax.Array) -> jax.Array:
@@ -52,6 +71,8 @@ def add_at(array: jax.Array, indices: Any, values: jax.Array) -> jax.Array:
 
 def materialised(array: jax.Array) -> jax.Array:
     """`array`, written to memory. XLA fuses across its own barrier, but not across a scatter."""
+    if not array.ndim:
+        return materialised(array[None] * 1)[0].astype(array.dtype)
     corner = (jnp.zeros(2, jnp.int32),) * array.ndim
     return add_at(array, corner, jnp.zeros(2, array.dtype))
 

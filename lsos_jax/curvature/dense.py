@@ -8,7 +8,7 @@ from jax import lax
 
 from lsos_jax._core.cholesky import inverse_cholesky
 from lsos_jax._core.control import lane_by_lane
-from lsos_jax._core.numerics import dot, epsilon
+from lsos_jax._core.numerics import epsilon, times
 from lsos_jax._core.trees import Scalar
 from lsos_jax.curvature.estimate import Damping
 
@@ -60,7 +60,7 @@ class DenseInverse(NamedTuple):
 
 def gram_times(factor: jax.Array, v: jax.Array) -> jax.Array:
     """W'W v."""
-    return dot(dot(factor, v), factor)
+    return times(factor.T, times(factor, v))
 
 
 def _by_output(vector: jax.Array, blocks: jax.Array) -> jax.Array:

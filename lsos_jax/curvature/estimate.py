@@ -55,8 +55,8 @@ class Estimator(abc.ABC, Generic[P]):
         self.problem = problem
 
     @abc.abstractmethod
-    def __call__(self, everything: Sample, request: Request) -> tuple[Estimate, jax.Array]:
-        """The estimate at the point of a sample of all rows, and the rows drawn for it."""
+    def __call__(self, everything: Sample, request: Request) -> tuple[Estimate, jax.Array | None]:
+        """The estimate at the point of a sample of all rows, and any rows drawn for it."""
 
     def blank(self) -> Estimate:
         """Zeros, in the shape of the estimates."""

@@ -6,7 +6,6 @@ eigenvectors M is diagonal, with the summed squares of the rotated sketches as i
 George et al. 2018).
 """
 
-import itertools
 from typing import NamedTuple
 
 import jax
@@ -15,32 +14,16 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from lsos_jax._core.control import lane_by_lane
-from lsos_jax._core.numerics import dot, finite_or, positive_or_one, sum_rows
+from lsos_jax._core.numerics import dot, finite_or, positive_or_one, sum_rows, times
 from lsos_jax._core.trees import Scalar
 from lsos_jax.curvature.estimate import Damping, usable
+from lsos_jax.curvature.layers import Layer
 
 _SHRINKAGE = 1e-3
 """The share of its diagonal that is added to M, for the directions that the sketches missed."""
 _LEAST, _MOST = 1e-6, 1e3
 """A row or column whose curvature is outside these multiples of the typical one is put in other
 units. The others keep theirs, in which the penalty is a multiple of I in any basis."""
-
-
-class Layer(NamedTuple):
-    """A leaf of the parameters, read as a matrix."""
-
-    shape: tuple[int, int]
-    rotates: tuple[bool, bool]
-    """For each axis, whether it gets a dense factor."""
-
-    @property
-    def size(self) -> int:
-        return self.shape[0] * self.shape[1]
-
-    @property
-    def dense_sides(self) -> list[tuple[int, int]]:
-        """For each dense factor, the length of its axis and that of the other."""
-        return list(itertools.compress((self.shape, self.shape[::-1]), self.rotates))
 
 
 class Factors(NamedTuple):
@@ -69,11 +52,11 @@ class Factors(NamedTuple):
 
     def solve(self, v: jax.Array, shift: Scalar) -> jax.Array:
         v = v.reshape(self.units.shape) / self.units
-        v = v if self.left is None else dot(v.T, self.left).T
+        v = v if self.left is None else times(self.left.T, v)
         v = v if self.right is None else dot(v, self.right)
         v = v / (self.values + shift)
         v = v if self.right is None else dot(v, self.right.T)
-        v = v if self.left is None else dot(self.left, v)
+        v = v if self.left is None else times(self.left, v)
         return (v / self.units).ravel()
 
 

@@ -11,13 +11,12 @@ from lsos_jax.curvature.dense import Dense
 from lsos_jax.curvature.estimate import STRAIGHT, Diagonal, Estimator, Request, usable
 from lsos_jax.curvature.low_rank import LowRank
 from lsos_jax.objectives.linear import LinearProblem, LinearSample
-from lsos_jax.parts.protocols import no_rows
 
 
 class LinearDiagonal(Estimator[LinearProblem]):
-    def __call__(self, everything: Any, request: Request) -> tuple[Diagonal, jax.Array]:
+    def __call__(self, everything: Any, request: Request) -> tuple[Diagonal, None]:
         _, own = _curvatures(everything, request)
-        return Diagonal(usable(own + self.problem.ridge)), no_rows()
+        return Diagonal(usable(own + self.problem.ridge)), None
 
 
 class LinearBlocks(Estimator[LinearProblem]):
@@ -26,12 +25,12 @@ class LinearBlocks(Estimator[LinearProblem]):
     def __init__(self, problem: LinearProblem, num_rows: int) -> None:
         self.problem, self._num_rows = problem, num_rows
 
-    def __call__(self, everything: Any, request: Request) -> tuple[Dense, jax.Array]:
+    def __call__(self, everything: Any, request: Request) -> tuple[Dense, jax.Array | None]:
         problem = self.problem
         curvatures, own = _curvatures(everything, request)
         curvatures, diagonal = curvatures.reshape(problem.num_rows, -1), usable(own + problem.ridge)
         if self._num_rows == problem.num_rows:
-            return self._blocks(everything, curvatures, diagonal), no_rows()
+            return self._blocks(everything, curvatures, diagonal), None
         lengths = everything.times(1 / diagonal, squared=True).reshape(curvatures.shape)
         masses = jnp.sum(curvatures * lengths, axis=1)
         rows, mass = _draw_in_proportion(masses, self._num_rows, request.seed)
@@ -68,8 +67,8 @@ class LinearLowRank(Estimator[LinearProblem]):
         sizes = problem.examples.features.column_sizes().astype(problem.dtype)
         self._squares = jnp.pad(sizes**2, (0, problem.num_intercepts), constant_values=1)
 
-    def __call__(self, everything: Any, request: Request) -> tuple[LowRank, jax.Array]:
-        problem, sample, rows = self.problem, everything, no_rows()
+    def __call__(self, everything: Any, request: Request) -> tuple[LowRank, jax.Array | None]:
+        problem, sample, rows = self.problem, everything, None
         curvatures, own = _curvatures(everything, request)
         if self._rank < problem.num_rows:
             curvatures, rows = lax.top_k(curvatures, self._rank)

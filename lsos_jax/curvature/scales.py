@@ -9,19 +9,16 @@ from jax import lax
 from lsos_jax._core.numerics import column_norms, dot, finite_or, positive_or_one, ratio
 from lsos_jax._core.random import draw_noise, mix
 from lsos_jax.curvature import sketches
+from lsos_jax.curvature.layers import FEWEST_SKETCHES, MOST_DENSE, Layers
 from lsos_jax.objectives.linear import LinearSample
 from lsos_jax.objectives.problem import LinearMap, Problem, Sample
 
-MOST_DENSE = 256
-"""A dense matrix of any loss costs one product, or several sketches, for each parameter."""
 FEW_PARAMETERS, _TINY_HESSIAN = 16, 2**21
 """With this few parameters, or multiplications in all, the Hessian is cheap to form."""
 _FEWEST_ROWS, _ROWS_A_PARAMETER = 192, 4
 """The rows whose gradients can show a dense Hessian: in all, and for each parameter."""
 PROBES, _AVERAGED = 16, 8
 """The products that equilibrate the Hessian, and the last of them, whose noise is averaged out."""
-_TINY, _PASSES_FOR_ROWS = 2**21, 4
-"""Each row's own gradient is formed if that takes this many numbers in all, or this many passes."""
 
 
 def is_tiny(problem: Problem) -> bool:
@@ -34,7 +31,7 @@ def is_tiny(problem: Problem) -> bool:
 def has_few_rows(problem: Problem) -> bool:
     """Whether the rows' gradients show too little of the Hessian. Its products are then cheap."""
     if problem.size > MOST_DENSE:
-        return problem.total_rows < sketches.FEWEST
+        return problem.total_rows < FEWEST_SKETCHES
     return problem.total_rows < max(_FEWEST_ROWS, _ROWS_A_PARAMETER * problem.size)
 
 
@@ -54,13 +51,10 @@ def hessian_and_diagonal(everything: Sample, sizes: jax.Array) -> tuple[LinearMa
 def grad_sizes(everything: Any) -> jax.Array:
     """The root mean square of the gradients of the rows' losses, entry by entry."""
     problem = everything.problem
-    if isinstance(everything, LinearSample):
+    if isinstance(everything, LinearSample) or is_tiny(problem) or has_few_rows(problem):
         return everything.grad_sizes()
-    cost = problem.row_cost
-    cheap = problem.size <= _PASSES_FOR_ROWS * cost.entries + min(cost.multiplications, 256)
-    if problem.num_rows * problem.size <= _TINY or (cheap and problem.size <= MOST_DENSE):
-        return everything.grad_sizes()
-    return column_norms(sketches.of_gradients(everything))
+    # With as many sketches as an estimate has, the two have the same kernels.
+    return column_norms(sketches.of_gradients(everything, Layers(problem).num_sketches))
 
 
 def equilibrated(product: LinearMap, like: jax.Array, seed: jax.Array) -> jax.Array:

@@ -13,19 +13,14 @@ from jax import lax
 
 from lsos_jax._core.numerics import positive_or_one, ratio
 from lsos_jax._core.random import deal_rows, draw_noise, mix
-from lsos_jax.objectives.general import GeneralProblem, GeneralSample
+from lsos_jax.objectives.general import GeneralSample
 
-FEWEST, USUAL = 16, 64
-"""The sketches for a diagonal: at least, and if they are cheap beside a pass."""
-
-
-def for_diagonal(problem: GeneralProblem) -> int:
-    return min(max(problem.work // (8 * problem.size), FEWEST), USUAL, problem.num_rows)
+_MOST_AT_ONCE = 32
+"""Several groups at once make better matrix products, but each has a gradient of its own."""
 
 
-def of_gradients(everything: GeneralSample) -> jax.Array:
+def of_gradients(everything: GeneralSample, count: int) -> jax.Array:
     """Sketches of the weighted mean of g_i g_i'."""
-    count = for_diagonal(everything.problem)
     return _sketches(everything, count, jnp.uint32(0), lambda losses, _: jnp.ones_like(losses))
 
 
@@ -37,10 +32,9 @@ def of_hessian(everything: GeneralSample, count: int, seed: jax.Array) -> jax.Ar
     """
 
     def factors(losses: jax.Array, counts: jax.Array) -> jax.Array:
-        typical = ratio(
-            jnp.sum(jnp.where(counts, jnp.abs(losses), 0)), jnp.sum(counts, dtype=losses.dtype)
-        )
-        heights = jnp.where(jnp.any(counts & (losses < 0)), typical, losses)
+        terms = jnp.stack([jnp.abs(losses), jnp.ones_like(losses), jnp.minimum(losses, 0)])
+        sizes, number, below = jnp.sum(jnp.where(counts[None], terms, 0), axis=1)
+        heights = jnp.where(below < 0, ratio(sizes, number), losses)
         return jnp.where(heights > 0, lax.rsqrt(2 * positive_or_one(heights)), 0)
 
     return _sketches(everything, count, seed, factors)
@@ -68,9 +62,8 @@ def _sketches(
             return add(jnp.zeros_like(x), blocks[0])[0]
         return lax.scan(add, jnp.zeros_like(x), blocks)[0]
 
-    # Several groups at once make better matrix products, but each has a gradient of its own.
     room = problem.block_size(problem.size * count // problem.num_rows) * count // problem.num_rows
-    room = min(room, 2 * FEWEST) if sum(problem.row_cost) >= problem.size else 1
+    room = min(room, _MOST_AT_ONCE) if sum(problem.row_cost) >= problem.size else 1
     together = max(n for n in range(1, max(room, 1) + 1) if count % n == 0)
     groups = jnp.arange(count, dtype=jnp.int32)
     sums = lax.map(sketch, groups, batch_size=None if together == 1 else together)

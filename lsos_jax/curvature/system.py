@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from lsos_jax._core.control import reused
 from lsos_jax._core.numerics import dot, epsilon, ratio
 from lsos_jax._core.random import draw_noise
 from lsos_jax.curvature import scales
@@ -67,8 +68,8 @@ def way_down(end: Iterate, depth: jax.Array) -> jax.Array:
 def preconditioner(problem: Problem, estimate: Factorised, damping: Damping = None) -> LinearMap:
     """The function v -> M^-1 v."""
     if not (problem.shift_invariant and problem.penalty.smooth):
-        return functools.partial(estimate.solve, damping=damping)
-    return functools.partial(_solve_with_shifts, problem, estimate)
+        return reused(functools.partial(estimate.solve, damping=damping))
+    return reused(functools.partial(_solve_with_shifts, problem, estimate))
 
 
 def _solve_with_shifts(problem: Problem, estimate: Factorised, v: jax.Array) -> jax.Array:
@@ -125,5 +126,5 @@ class MeasuredSystem(NewtonSystem):
             return resolved * self.diagonal
         shares = problem.ridge / self.diagonal
         others = jnp.min(jnp.where(shares > 0, shares, 1))
-        few = jnp.sum(shares == 0) <= problem.num_intercepts
+        few = jnp.sum(shares == 0, dtype=shares.dtype) <= problem.num_intercepts
         return jnp.maximum(jnp.where(shares > 0, shares, few * others), resolved) * self.diagonal

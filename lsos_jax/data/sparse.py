@@ -54,7 +54,7 @@ class _Rows:
             return block.add_product(total, x, squared)
 
         if self.layout.most_chunks == 1 and not transposed:  # chunk i is row i
-            return self.chunks.times(x, squared)[: self.shape[0]]
+            return materialised(self.chunks.times(x, squared)[: self.shape[0]])
         return self._fold(visit, jnp.zeros((self.shape[transposed], *x.shape[1:]), x.dtype))
 
     def todense(self) -> jax.Array:

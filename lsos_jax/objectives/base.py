@@ -1,6 +1,7 @@
 """What all objectives share: checking input, and the value on all rows."""
 
 import abc
+import functools
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lsos_jax._core.compiled import jit_arrays
-from lsos_jax._core.numerics import nan_unless
+from lsos_jax._core.numerics import first_true, nan_unless
 from lsos_jax._core.trees import PyTree, brief, cast_floats, is_traced
 from lsos_jax.data.sharding import PerRow, Sharded, beside_rows, on_own_rows
 from lsos_jax.objectives.penalty import Penalty
@@ -85,8 +86,8 @@ def dtype_of(params: PyTree) -> np.dtype:
 
 
 def data_is_valid(problem: Problem) -> jax.Array:
-    faults = sum((row >= 0).astype(jnp.int32) for row in problem.faults().values())
-    return problem.sum_shards(jnp.asarray(faults, jnp.int32)) == 0
+    faults = functools.reduce(jnp.logical_or, problem.faults().values())
+    return problem.sum_shards(jnp.sum(faults, dtype=problem.dtype)) == 0
 
 
 def _as_array(path: Any, leaf: Any) -> jax.Array:
@@ -122,7 +123,8 @@ def _value(objective: Objective, params: PyTree, data: PyTree) -> jax.Array:
 def _first_faults(objective: Objective, params: PyTree, data: PyTree) -> dict[str, jax.Array]:
     def local(data: PyTree, objective: Objective, params: PyTree) -> dict[str, PerRow]:
         problem = objective.bind(params, data)
-        return {m: PerRow(problem.row_numbers(row[None])) for m, row in problem.faults().items()}
+        rows = {text: first_true(jnp.ravel(flags)) for text, flags in problem.faults().items()}
+        return {text: PerRow(problem.row_numbers(row[None])) for text, row in rows.items()}
 
     faults = on_own_rows(local, data, objective, params)
     return {message: jnp.max(rows.values) for message, rows in faults.items()}

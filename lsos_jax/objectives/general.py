@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
@@ -12,9 +13,9 @@ from jax import lax
 
 from lsos_jax._core.calculus import hessian_product
 from lsos_jax._core.closures import close
-from lsos_jax._core.control import blocks_of
+from lsos_jax._core.control import blocks_of, reused
 from lsos_jax._core.cost import costs
-from lsos_jax._core.numerics import column_norms, dot, first_true, ratio, take
+from lsos_jax._core.numerics import column_norms, dot, ratio, take
 from lsos_jax._core.options import warn_once
 from lsos_jax._core.trees import PyTree, cast_floats, pytree, static
 from lsos_jax.data.dataset import Dataset
@@ -134,6 +135,17 @@ class GeneralProblem(Problem):
     def sample(self, x: jax.Array, rows: jax.Array | None = None) -> Sample:
         return GeneralSample(self, x, rows)
 
+    @functools.cached_property
+    def hessian_sum(self) -> Callable[[jax.Array, jax.Array], jax.Array]:
+        """The function (x, v) -> the sum of this device's rows' Hessians at x, times v."""
+        problem = copy.copy(self)  # so that no cycle keeps tracers alive
+
+        def product(x: jax.Array, v: jax.Array) -> jax.Array:
+            everything = GeneralSample(problem, x, None)
+            return everything.sum_blocks(lambda loss: hessian_product(loss, x)(v), v)
+
+        return reused(product)
+
     @property
     def work(self) -> int:
         return self.num_rows * (self.row_cost.work + 1) + self._shared_cost.work + self.size
@@ -145,7 +157,7 @@ class GeneralProblem(Problem):
                 if jnp.issubdtype(leaf.dtype, jnp.inexact):
                     finite = jnp.isfinite(leaf).all(axis=range(1, leaf.ndim))
                     name = name_of(path).replace("{", "{{").replace("}", "}}")
-                    faults[name + ": NaN or infinity in row {row}."] = first_true(~finite)
+                    faults[name + ": NaN or infinity in row {row}."] = ~finite
         return faults
 
     def loss(self, x: jax.Array, example: PyTree) -> jax.Array:
@@ -213,7 +225,7 @@ class GeneralSample(Sample):
             if not problem.penalty.smooth:  # rounding must not take the loss outside the box
                 fixed = lax.stop_gradient(point)
                 point = problem.penalty.project(fixed) + (point - fixed)
-            loss = self._sum_blocks(lambda loss: loss(point), point[0])
+            loss = self.sum_blocks(lambda loss: loss(point), point[0])
             return self._mean(loss) + dot(problem.ridge * moved, moved) / 2
 
         return line
@@ -258,29 +270,25 @@ class GeneralSample(Sample):
 
     def _loss_sum(self) -> jax.Array:
         x = self.problem.shared(self.x)
-        return self._sum_blocks(lambda loss: loss(x), x[0])
+        return self.sum_blocks(lambda loss: loss(x), x[0])
 
     def _grad_sum(self) -> jax.Array:
         x = self.problem.shared(self.x)
-        return self._sum_blocks(lambda loss: jax.grad(loss)(x), x)
+        return self.sum_blocks(lambda loss: jax.grad(loss)(x), x)
 
     def _loss_and_grad_sums(self) -> tuple[jax.Array, jax.Array]:
         x = self.problem.shared(self.x)
-        return self._sum_blocks(lambda loss: jax.value_and_grad(loss)(x), (x[0], x))
+        return self.sum_blocks(lambda loss: jax.value_and_grad(loss)(x), (x[0], x))
 
     def _hessian_sum(self) -> LinearMap:
-        if self._batch is not None or self.problem.in_one_block:  # then products share their start
-            x = self.problem.shared(self.x)
-            shared = self._sum_blocks(lambda loss: hessian_product(loss, x, many=True), None)
-            return lambda v: shared(self.problem.shared(v))
+        problem, x = self.problem, self.problem.shared(self.x)
+        # With bounds or kinks all steps are made of products, which then share their start.
+        if self._batch is not None or (problem.in_one_block and not problem.penalty.smooth):
+            shared = self.sum_blocks(lambda loss: hessian_product(loss, x, many=True), None)
+            return lambda v: shared(problem.shared(v))
+        return lambda v: problem.hessian_sum(x, problem.shared(v))
 
-        def product(v: jax.Array) -> jax.Array:
-            x, v = self.problem.shared(self.x), self.problem.shared(v)
-            return self._sum_blocks(lambda loss: hessian_product(loss, x)(v), v)
-
-        return product
-
-    def _sum_blocks(self, of: Callable[[LinearMap], T], like: Any) -> T:
+    def sum_blocks(self, of: Callable[[LinearMap], T], like: Any) -> T:
         """The sum over blocks of rows of `of(loss)`, where `loss(x)` is a block's summed loss."""
         problem = self.problem
 

@@ -13,7 +13,6 @@ import numpy as np
 from lsos_jax._core.numerics import (
     dot,
     finite_or,
-    first_true,
     materialised,
     ratio,
     scale_rows,
@@ -93,7 +92,7 @@ class LinearProblem(Problem):
         targets = self.examples.targets.astype(self.dtype)
         faults = self.model.loss.faults(targets, self.outputs)
         return super().faults() | {
-            message: first_true(jnp.any(flags, range(1, flags.ndim)))
+            message: jnp.any(flags, range(1, flags.ndim))
             for message, flags in faults.items()
         }
 

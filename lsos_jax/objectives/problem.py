@@ -5,6 +5,8 @@ solver is traced; they are no part of its state.
 """
 
 import abc
+import copy
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -13,8 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from lsos_jax._core.control import ceil_div, when
-from lsos_jax._core.numerics import dot, finite_or, first_true, norm, ratio, scale_rows, take
+from lsos_jax._core.control import ceil_div, reused, when
+from lsos_jax._core.numerics import dot, finite_or, norm, ratio, scale_rows, take
 from lsos_jax._core.primitives import is_constant, same_on_devices
 from lsos_jax._core.trees import PyTree
 from lsos_jax.data.dataset import Dataset
@@ -94,8 +96,12 @@ class Problem(abc.ABC):
         """Those on all devices."""
         return self.num_rows * self.num_shards
 
-    def evaluate(self, x: jax.Array) -> Point:
+    @functools.cached_property
+    def evaluate(self) -> Callable[[jax.Array], Point]:
         """One pass over all rows."""
+        return reused(copy.copy(self)._evaluate)  # a copy, so that no cycle keeps tracers alive
+
+    def _evaluate(self, x: jax.Array) -> Point:
         penalty = self.penalty
         x = flatten(self.unflatten(x)) if self._mixed else x  # as the user's dtypes round it
         value, grad = self.sample(x).value_and_grad()
@@ -128,11 +134,11 @@ class Problem(abc.ABC):
         """About how many multiplications a pass over this device's rows takes."""
 
     def faults(self) -> dict[str, jax.Array]:
-        """For each message, the first row that it applies to, or -1."""
-        faults = {text: jnp.where(flag, 0, -1) for text, flag in self.penalty.faults().items()}
+        """For each message, whether it applies: to each row, or to the problem as a whole."""
+        faults = self.penalty.faults()
         if self._weights is not None:
             usable = (self._weights >= 0) & (self._mean_weight > 0)
-            faults["Weights must not be negative or all zero; see row {row}."] = first_true(~usable)
+            faults["Weights must not be negative or all zero; see row {row}."] = ~usable
         return faults
 
     def left_out(self, weights: jax.Array) -> jax.Array:
@@ -201,7 +207,9 @@ class Sample(abc.ABC):
     def __init__(self, problem: Problem, x: jax.Array, rows: jax.Array | None) -> None:
         self.problem, self.x = problem, x
         self.rows: Any = rows
-        own = problem.num_rows if rows is None else jnp.maximum(jnp.sum(rows >= 0), 1)
+        own: Any = problem.num_rows
+        if rows is not None:
+            own = jnp.maximum(jnp.sum(rows >= 0, dtype=problem.dtype), 1)
         self.count = jnp.asarray(own * problem.num_shards, problem.dtype)
 
     @abc.abstractmethod

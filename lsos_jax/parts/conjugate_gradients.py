@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.numerics import dot, ratio
-from lsos_jax._core.trees import Scalar, select
+from lsos_jax._core.numerics import dot, positive_or_one, ratio
+from lsos_jax._core.trees import Scalar
 from lsos_jax.objectives.problem import LinearMap
 
 
@@ -68,30 +68,29 @@ def conjugate_gradients(
     def iterate(now: Iterate) -> Iterate:
         image = product(now.search)
         bend = dot(now.search, image)
-        flat, step = ~(bend > least_curvature * now.length), ratio(now.size, bend)
-        outside = now.outside if radius is None else step > now.room(radius)
-        now = now._replace(
+        flat = ~(bend > least_curvature * now.length)
+        outside = now.outside if radius is None else now.size > bend * now.room(radius)
+        step = jnp.where(flat | outside, 0, now.size) / positive_or_one(bend)
+        residual = jnp.where(step > 0, now.residual + step * image, now.residual)
+        scaled = precondition(residual)
+        size = dot(residual, scaled)
+        turn = size / now.size
+        return Iterate(
+            direction=now.direction + step * now.search,
+            residual=residual,
+            search=jnp.where(step > 0, turn * now.search - scaled, now.search),
+            size=size,
+            first_size=now.first_size,
+            length=jnp.where(step > 0, size + turn**2 * now.length, now.length),
+            reach=now.reach + step * (2 * now.overlap + step * now.length),
+            overlap=turn * (now.overlap + step * now.length),
+            decrement=now.decrement + step * now.size,
+            last_term=step * now.size,
             curvature=bend / now.length,
             num_products=now.num_products + 1,
             flat=flat,
             outside=outside,
         )
-        residual = now.residual + step * image
-        scaled = precondition(residual)
-        size = dot(residual, scaled)
-        turn = ratio(size, now.size)
-        moved = now._replace(
-            direction=now.direction + step * now.search,
-            residual=residual,
-            search=turn * now.search - scaled,
-            size=size,
-            length=size + turn**2 * now.length,
-            reach=now.reach + step * (2 * now.overlap + step * now.length),
-            overlap=turn * (now.overlap + step * now.length),
-            decrement=now.decrement + step * now.size,
-            last_term=step * now.size,
-        )
-        return select(flat | outside, now, moved)
 
     first = precondition(grad)
     size, zero, no = dot(grad, first), jnp.zeros((), grad.dtype), jnp.asarray(False)

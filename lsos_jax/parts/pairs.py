@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.numerics import dot, epsilon, norm, positive_or_one
+from lsos_jax._core.numerics import dot, epsilon, norm, positive_or_one, times
 from lsos_jax._core.trees import Scalar, select
 from lsos_jax.objectives.problem import LinearMap
 
@@ -35,9 +35,9 @@ class Pairs(NamedTuple):
 
     def apply(self, v: jax.Array, inner: LinearMap = lambda v: v) -> jax.Array:
         """H v, where the recursion starts from h0 times `inner`."""
-        first = dot(self.r_inverse, dot(self.s, v))
+        first = times(self.r_inverse, dot(self.s, v))
         middle = self.scale * inner(v - dot(first, self.y))
-        second = dot(self.curvatures * first - dot(self.y, middle), self.r_inverse)
+        second = times(self.r_inverse.T, self.curvatures * first - dot(self.y, middle))
         return middle + dot(second, self.s)
 
     def forgotten(self, flag: jax.Array) -> "Pairs":
@@ -63,7 +63,7 @@ class Pairs(NamedTuple):
         scale = curvature / divisor / divisor if scale is None else scale
         kept = jnp.arange(memory) != slot
         r_inverse = jnp.where(kept[:, None] & kept[None, :], self.r_inverse, 0)
-        column = jnp.where(kept, -dot(r_inverse, dot(self.s, y)), 1) / positive_or_one(curvature)
+        column = jnp.where(kept, -times(r_inverse, dot(self.s, y)), 1) / positive_or_one(curvature)
         least = 0 if any_angle else epsilon(s) * length
         usable = (curvature > least) & jnp.isfinite(column).all()
         usable &= jnp.isfinite(scale) & (scale > 0)

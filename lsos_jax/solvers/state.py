@@ -16,11 +16,12 @@ class Passes(NamedTuple):
     whole: jax.Array
     rows: jax.Array
 
-    def add(self, problem: Problem, *samples: jax.Array, whole: jax.Array | int = 0) -> "Passes":
+    def add(self, problem: Problem, *samples: jax.Array | None, whole: jax.Array | int = 0) -> "Passes":
         """Count `whole` passes and each row of the samples."""
-        if not samples:
+        drawn = [rows for rows in samples if rows is not None]
+        if not drawn:
             return Passes(self.whole + whole, self.rows)
-        rows = self.rows + sum(jnp.sum(rows >= 0, dtype=jnp.int32) for rows in samples)
+        rows = self.rows + sum(jnp.sum(rows >= 0, dtype=jnp.int32) for rows in drawn)
         return Passes(self.whole + whole + rows // problem.num_rows, rows % problem.num_rows)
 
     def total(self, problem: Problem) -> jax.Array:

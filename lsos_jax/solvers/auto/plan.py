@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from lsos_jax._core.control import ceil_div
 from lsos_jax.curvature import general, linear, scales
 from lsos_jax.curvature.estimate import Estimator
+from lsos_jax.curvature.layers import MOST_DENSE
 from lsos_jax.objectives.general import GeneralProblem
 from lsos_jax.objectives.linear import LinearProblem
 from lsos_jax.objectives.problem import Problem
@@ -54,15 +55,15 @@ def plan_for(problem: Problem) -> Plan:
 
 
 def _for_any_loss(problem: GeneralProblem) -> tuple[Estimator[Any], Opening | None]:
-    small, few_rows = problem.size <= scales.MOST_DENSE, scales.has_few_rows(problem)
-    dense = small and not problem.shard  # devices exchange nothing larger than a vector
+    few_rows = scales.has_few_rows(problem)
+    dense = problem.size <= MOST_DENSE and not problem.shard  # devices exchange only vectors
     estimator: Estimator[Any]
     if few_rows and dense:
         return general.ProbedDense(problem), None
     if few_rows:
         estimator = general.ProbedDiagonal(problem)
     elif problem.penalty.smooth:
-        estimator = general.SketchedKronecker(problem, whole=small)
+        estimator = general.SketchedKronecker(problem)
     else:  # the free entries' part of an estimate must be cheap to invert
         estimator = general.SketchedDense(problem) if dense else general.SketchedDiagonal(problem)
     return estimator, QuasiNewton(problem, estimator.interval)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from lsos_jax._core.cost import PRODUCT_SPEEDUP
 from lsos_jax._core.numerics import dot, norm
 from lsos_jax.curvature.estimate import STRAIGHT, Diagonal, usable
-from lsos_jax.curvature.general import EIGH
+from lsos_jax.curvature.layers import EIGH
 from lsos_jax.curvature.system import NewtonSystem, preconditioner
 from lsos_jax.objectives.problem import Problem, Sample
 from lsos_jax.solvers.auto.search import LONGEST

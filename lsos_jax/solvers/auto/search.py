@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.control import repeat
-from lsos_jax._core.numerics import epsilon, finite_or, ratio
+from lsos_jax._core.numerics import epsilon, finite_or, materialised, ratio
 from lsos_jax._core.rounding import rounding
 from lsos_jax._core.trees import Scalar, select
 from lsos_jax.objectives.problem import Point, Problem
@@ -80,6 +80,7 @@ def search(
         leg = Leg.between(start, end, problem.penalty.rise(start.x, end.x), sensitivity)
         good = (leg.gain > -terms.decrease * leg.first_slope) & (leg.gain > best.gain)
         good |= ~best.kept & _is_better_rounded(start, end, leg)
+        good = materialised(good)  # or each choice below would be compiled with all of the above
         best = select(good, best._replace(step=t, point=end, gain=leg.gain), best)
         best = best._replace(
             trials=best.trials + 1,
