@@ -1,7 +1,10 @@
 """`jit` for pytrees that also hold functions and sizes, with a bound on the programs it keeps."""
 
+import contextlib
 import dataclasses
 import functools
+import os
+import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -17,6 +20,10 @@ T = TypeVar("T")
 KEPT = 16
 """The most recently used programs that are kept of each function. A run's program takes some 30 MB
 and 700 memory mappings, of which Linux allows a process 65,530."""
+_SMALL = 2**16
+_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+"""These spare over a third of the time to compile. With up to `_SMALL` numbers in all its arrays a
+program's time goes into starting its kernels, so it runs no slower for them."""
 
 
 def jit_arrays(function: Callable[..., T]) -> Callable[..., T]:
@@ -40,31 +47,46 @@ def jit_arrays(function: Callable[..., T]) -> Callable[..., T]:
 
 
 class Stages:
-    """Compiled calls `run(stage, *shared, args)`, whose `shared` arguments are looked at only once.
+    """Compiled calls `call(stage, *shared, args)`, whose `shared` arguments are looked at once."""
 
-    Attributes:
-        is_new: whether no stage has been asked for with such arguments before.
-    """
+    def __init__(self, call: Callable[..., Any], *shared: Any) -> None:
+        (self._join, self._compiled), self._arrays = _find_stages((call, shared))
+        self._small = sum(array.size for array in self._arrays) <= _SMALL
 
-    def __init__(self, run: Callable[..., Any], *shared: Any) -> None:
-        (self._join, self._compiled), arrays = _find_stages((run, shared))
-        self._arrays = [
-            jax.device_put(a) if isinstance(a, np.ndarray) and a.ndim else a for a in arrays
-        ]
-        self.is_new = not self._compiled
+    def run(self, stage: Callable[..., T], *args: Any) -> T:
+        return self._jitted(stage, ())(self._arrays, *args)
 
-    def __call__(self, stage: Callable[..., Any], consumes: bool = False) -> Any:
-        """A `partial` of a jitted function of `args`. It `consumes` the first, or copies it."""
+    def consume(self, stage: Callable[..., T], *args: Any) -> T:
+        """The same, but the result may take the memory of the first argument."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Some donated buffers were not usable")
+            return self._jitted(stage, (1,))(self._arrays, *args)
+
+    def _jitted(self, stage: Callable[..., T], donated: tuple[int, ...]) -> Callable[..., T]:
         join = self._join
 
-        def traced(arrays: list[Any], *args: Any) -> Any:
-            run, shared = join(arrays)
-            return as_compiled(run, stage, *shared, args)
+        def traced(arrays: list[Any], *args: Any) -> T:
+            call, shared = join(arrays)
+            return as_compiled(call, stage, *shared, args)
 
         if stage not in self._compiled:
-            traced.__name__ = stage.__name__
-            self._compiled[stage] = jax.jit(traced, donate_argnums=(1,) if consumes else ())
-        return functools.partial(self._compiled[stage], self._arrays)
+            traced.__name__, options = stage.__name__, _hasty_options() if self._small else None
+            self._compiled[stage] = jax.jit(
+                traced, donate_argnums=donated, compiler_options=options
+            )
+        return self._compiled[stage]
+
+
+@functools.cache
+def _hasty_options() -> dict[str, Any]:
+    """Those of `_HASTY` that this XLA knows, and that the user has not set."""
+    options, flags = {}, os.environ.get("XLA_FLAGS", "")
+    for name, value in _HASTY.items():
+        if jax.default_backend() == "cpu" and name not in flags:
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                jax.jit(lambda: None).lower().compile({name: value})
+                options[name] = value
+    return options
 
 
 def _kept(make: Callable[["_Signature"], T]) -> Callable[[Any], tuple[T, list[Any]]]:

@@ -15,7 +15,6 @@ from jax import lax
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from lsos_jax._core.numerics import materialised
 from lsos_jax._core.primitives import marker
 from lsos_jax._core.programs import detached
 from lsos_jax._core.trees import select
@@ -60,6 +59,13 @@ def when(flag: jax.Array, update: Callable[[T], T], value: T) -> T:
     return lax.while_loop(lambda carry: carry[0], trip, (lane_max(flag), value))[1]
 
 
+def branch(flag: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute() if flag else otherwise`, for small results. It compiles faster than `when`."""
+    return lax.cond(
+        lane_max(flag), lambda: keep_idle_lanes(flag, compute(), otherwise), lambda: otherwise
+    )
+
+
 def repeat(step: Callable[[T], tuple[T, jax.Array]], value: T, first: jax.Array | bool = True) -> T:
     """Apply `step` for as long as it asks for another trip, and not at all unless `first`."""
 
@@ -69,19 +75,6 @@ def repeat(step: Callable[[T], tuple[T, jax.Array]], value: T, first: jax.Array 
         return keep_idle_lanes(active, (again, new), carry)
 
     return lax.while_loop(lambda carry: lane_max(carry[0]), trip, (jnp.asarray(first), value))[1]
-
-
-def reused(function: Callable[..., T]) -> Callable[..., T]:
-    """`function` of vectors, for a program that calls it in several places.
-
-    It is traced once, and is fused with nothing around it. All its calls then have the same
-    kernels, and XLA compiles equal kernels only once.
-    """
-
-    def apart(tree: Any) -> Any:
-        return jax.tree.map(lambda a: materialised(a) if a.ndim else a, tree)
-
-    return jax.jit(lambda *args: apart(function(*apart(lax.optimization_barrier(args)))))
 
 
 def lane_by_lane(compute: Callable[[], T]) -> T:

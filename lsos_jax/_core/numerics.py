@@ -69,14 +69,6 @@ def add_at(array: jax.Array, indices: Any, values: jax.Array) -> jax.Array:
     return array.at[indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def materialised(array: jax.Array) -> jax.Array:
-    """`array`, written to memory. XLA fuses across its own barrier, but not across a scatter."""
-    if not array.ndim:
-        return materialised(array[None] * 1)[0].astype(array.dtype)
-    corner = (jnp.zeros(2, jnp.int32),) * array.ndim
-    return add_at(array, corner, jnp.zeros(2, array.dtype))
-
-
 def scale_rows(weights: jax.Array, rows: jax.Array) -> jax.Array:
     """`weights[i] * rows[i]`, and exactly zero where the weight is, even for a NaN row."""
     weights = weights.reshape(weights.shape + (1,) * (rows.ndim - 1))

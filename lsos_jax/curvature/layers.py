@@ -61,7 +61,9 @@ class Layers:
         self.layers = tuple(_with_plain_vectors_joined(layers))
         sides = [side for layer in self.layers for side in layer.dense_sides]
         needed = max([min(problem.work // (_COPY * size), _USUAL_SKETCHES), *map(_needed, sides)])
-        rounded = (max(ceil_div(needed * n, FEWEST_SKETCHES), 1) * FEWEST_SKETCHES for n in (1, 2, 4))
+        rounded = (
+            max(ceil_div(needed * n, FEWEST_SKETCHES), 1) * FEWEST_SKETCHES for n in (1, 2, 4)
+        )
         fewest, *more = (min(count, self._most) for count in rounded)
         limit = self._price(sides, fewest) + _SPARE_PASSES
         affordable = (count for count in more if sides and self._price(sides, count) <= limit)
@@ -89,7 +91,10 @@ def _as_matrices(shapes: list[tuple[int, ...]]) -> Iterator[Shape]:
     waiting = [shape for shape in shapes if math.prod(shape)]
     while waiting:
         shape, beside = waiting.pop(0), waiting[0] if waiting else ()
-        if min(len(shape), len(beside)) == 1 < max(len(shape), len(beside)) and shape[-1] == beside[-1]:
+        if (
+            min(len(shape), len(beside)) == 1 < max(len(shape), len(beside))
+            and shape[-1] == beside[-1]
+        ):
             yield (math.prod(shape) + math.prod(waiting.pop(0))) // shape[-1], shape[-1]
         else:
             yield (math.prod(shape[:-1]), shape[-1]) if len(shape) > 1 else (math.prod(shape), 1)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.control import reused
+from lsos_jax._core.fusion import apart
 from lsos_jax._core.numerics import dot, epsilon, ratio
 from lsos_jax._core.random import draw_noise
 from lsos_jax.curvature import scales
@@ -68,8 +68,8 @@ def way_down(end: Iterate, depth: jax.Array) -> jax.Array:
 def preconditioner(problem: Problem, estimate: Factorised, damping: Damping = None) -> LinearMap:
     """The function v -> M^-1 v."""
     if not (problem.shift_invariant and problem.penalty.smooth):
-        return reused(functools.partial(estimate.solve, damping=damping))
-    return reused(functools.partial(_solve_with_shifts, problem, estimate))
+        return apart(functools.partial(estimate.solve, damping=damping))
+    return apart(functools.partial(_solve_with_shifts, problem, estimate))
 
 
 def _solve_with_shifts(problem: Problem, estimate: Factorised, v: jax.Array) -> jax.Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from lsos_jax._core.numerics import materialised
+from lsos_jax._core.fusion import materialised
 
 _PRODUCT = Primitive("sparse_product")
 

@@ -16,7 +16,8 @@ import scipy.sparse
 from jax import lax
 
 from lsos_jax._core.control import lane_max
-from lsos_jax._core.numerics import add_at, materialised, take
+from lsos_jax._core.fusion import materialised
+from lsos_jax._core.numerics import add_at, take
 from lsos_jax._core.trees import pytree, static
 from lsos_jax.data.chunks import Chunks, Layout, choose_layout, count_stored, cut
 from lsos_jax.data.products import product

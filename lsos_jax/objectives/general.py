@@ -13,8 +13,9 @@ from jax import lax
 
 from lsos_jax._core.calculus import hessian_product
 from lsos_jax._core.closures import close
-from lsos_jax._core.control import blocks_of, reused
+from lsos_jax._core.control import blocks_of
 from lsos_jax._core.cost import costs
+from lsos_jax._core.fusion import apart
 from lsos_jax._core.numerics import column_norms, dot, ratio, take
 from lsos_jax._core.options import warn_once
 from lsos_jax._core.trees import PyTree, cast_floats, pytree, static
@@ -144,7 +145,7 @@ class GeneralProblem(Problem):
             everything = GeneralSample(problem, x, None)
             return everything.sum_blocks(lambda loss: hessian_product(loss, x)(v), v)
 
-        return reused(product)
+        return apart(product)
 
     @property
     def work(self) -> int:

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lsos_jax._core.fusion import materialised
 from lsos_jax._core.numerics import (
     dot,
     finite_or,
-    materialised,
     ratio,
     scale_rows,
     take,
@@ -92,8 +92,7 @@ class LinearProblem(Problem):
         targets = self.examples.targets.astype(self.dtype)
         faults = self.model.loss.faults(targets, self.outputs)
         return super().faults() | {
-            message: jnp.any(flags, range(1, flags.ndim))
-            for message, flags in faults.items()
+            message: jnp.any(flags, range(1, flags.ndim)) for message, flags in faults.items()
         }
 
 

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from lsos_jax._core.control import ceil_div, reused, when
+from lsos_jax._core.control import branch, ceil_div
+from lsos_jax._core.fusion import apart
 from lsos_jax._core.numerics import dot, finite_or, norm, ratio, scale_rows, take
 from lsos_jax._core.primitives import is_constant, same_on_devices
 from lsos_jax._core.trees import PyTree
@@ -99,7 +100,7 @@ class Problem(abc.ABC):
     @functools.cached_property
     def evaluate(self) -> Callable[[jax.Array], Point]:
         """One pass over all rows."""
-        return reused(copy.copy(self)._evaluate)  # a copy, so that no cycle keeps tracers alive
+        return apart(copy.copy(self)._evaluate)  # a copy, so that no cycle keeps tracers alive
 
     def _evaluate(self, x: jax.Array) -> Point:
         penalty = self.penalty
@@ -107,7 +108,9 @@ class Problem(abc.ABC):
         value, grad = self.sample(x).value_and_grad()
         if penalty.bounded:
             singular = jnp.any(penalty.on_bound(x)) & ~jnp.isfinite(grad).all()
-            grad = when(singular & jnp.isfinite(value), lambda g: self._grad_on_bounds(x, g), grad)
+            grad = branch(
+                singular & jnp.isfinite(value), lambda: self._grad_on_bounds(x, grad), grad
+            )
         return Point(x, penalty.add_to(value, x), grad, norm(penalty.least_subgradient(x, grad)))
 
     def _grad_on_bounds(self, x: jax.Array, grad: jax.Array) -> jax.Array:

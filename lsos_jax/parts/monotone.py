@@ -27,7 +27,7 @@ class Leg(NamedTuple):
 
     @classmethod
     def between(cls, old: Point, new: Point, rise: Scalar, sensitivity: Scalar = 0.0) -> "Leg":
-        """`rise` is that of a term which the gradients leave out. For `sensitivity`, see `rounding`."""
+        """`rise` is that of a term which the gradients leave out. `rounding` has `sensitivity`."""
         first, last = (dot(point.grad, new.x - old.x) + rise for point in (old, new))
         gain = -change(old.value, new.value - old.value, (first + last) / 2, sensitivity)
         return cls(first, last, jnp.where(jnp.isfinite(new.value + last), gain, 0))

@@ -2,8 +2,8 @@
 
 import functools
 import sys
+import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +16,13 @@ from lsos_jax._core.compiled import Stages
 from lsos_jax._core.control import keep_idle_lanes, lane_by_lane, lane_max, when
 from lsos_jax._core.trees import PyTree
 from lsos_jax.running.monitor import Run
-from lsos_jax.running.result import Result, Status
+from lsos_jax.running.result import Result
 from lsos_jax.running.rules import Goal, review
 from lsos_jax.solvers.method import AnyMethod
 from lsos_jax.solvers.state import State
+
+_STAGE_SECONDS = 0.1
+"""About as long as a stage should keep Ctrl-C waiting, unless one epoch takes longer."""
 
 
 class Task(NamedTuple):
@@ -27,106 +30,97 @@ class Task(NamedTuple):
 
     key: jax.Array
     goal: Goal
-    metrics: Callable[[PyTree], PyTree] | None = None
+    max_epochs: int
+    progress: bool
+    metrics: Callable[[PyTree], PyTree] | None
 
 
-def run_as_loop(
-    method: AnyMethod, task: Task, start: PyTree, max_epochs: int, progress: bool
-) -> tuple[Result, PyTree]:
+class _Carry(NamedTuple):
+    epoch: jax.Array
+    """The trips done. The first only reviews the start."""
+    state: Any
+    run: Run
+    records: PyTree
+    """The history and the metrics, with a first entry for the start."""
+
+
+def run_at_once(method: AnyMethod, task: Task, start: PyTree) -> tuple[Result, PyTree]:
     """The result, and what the metrics saw."""
-    Carry = tuple[jax.Array, Any, Run, PyTree]
 
-    def unfinished(now: Carry) -> jax.Array:
-        epoch, _, run, _ = now
-        return (epoch == 0) | ((epoch <= max_epochs) & lane_max(run.running))
-
-    def trip(now: Carry) -> Carry:
-        """The first only reviews the start."""
-        epoch, state, old, records = now
-        state = when(old.running & (epoch > 0), lambda s: method.epoch(s, task.key), state)
-        run = keep_idle_lanes(
-            old.running | (epoch == 0), review(method, old, state, task.goal), old
-        )
-        record = _record(method, task, run)
-        records = jax.tree.map(lambda all, one: all.at[epoch].set(one), records, record)
-        after = epoch + 1, state, run, records
-        if progress:
-            worst, device = map(lane_max, run.record[:2]), method.problem.shard_index
-            jax.debug.callback(_show, device, epoch, max_epochs, *worst, ~unfinished(after))
-        return after
-
-    def whole_run() -> tuple[Result, PyTree]:
-        state, run = _begin(method, task, start)
+    def run() -> tuple[Result, PyTree]:
         # A fresh state holds constants. Hiding them makes a continued run round as a fresh one.
-        state = lax.optimization_barrier(state)
-        records = jax.tree.map(
-            lambda one: jnp.zeros((1 + max_epochs, *one.shape), one.dtype),
-            jax.eval_shape(functools.partial(_record, method, task), run),
-        )
-        _, state, run, records = lax.while_loop(
-            unfinished, trip, (np.int32(0), state, run, records)
-        )
-        entries = jnp.minimum(jnp.arange(1, 1 + max_epochs), run.epochs)
-        history, seen = jax.tree.map(lambda all: all[entries], records)
-        return Result(*_summary(method, run), method.exported(state), history), seen
+        now = _begin(method, task, start)
+        now = now._replace(state=lax.optimization_barrier(now.state))
+        return _finish(method, task, _advance(method, task, now)[0])
 
-    return lane_by_lane(whole_run) if method.takes_turns else whole_run()
+    return lane_by_lane(run) if method.takes_turns else run()
 
 
-def run_in_stages(
-    stages: Stages, start: PyTree, max_epochs: int, progress: bool
-) -> tuple[Result, PyTree]:
-    """The same, with Python between the epochs. So Ctrl-C works, and stages compile side by side."""
-    state, run = stages(begin_stage)(start)
-    epoch, look = stages(epoch_stage, consumes=True), stages(review_stage)
-    with ThreadPoolExecutor(1) as background:
-        if stages.is_new:
-            background.submit(epoch.func.lower(*epoch.args, state).compile)
-        run, summary, record = look(state, run)
-    records = [record]
-    while True:
-        ends = len(records) > max_epochs or int(run.status) != Status.MAX_EPOCHS
-        if progress:
-            _show(0, len(records) - 1, max_epochs, *run.record[:2], ends)
-        if ends:
-            break
-        state = epoch(state)
-        run, summary, record = look(state, run)
-        records.append(record)
-    entries = np.minimum(np.arange(1, 1 + max_epochs), len(records) - 1)
-    history, seen = jax.device_put(jax.tree.map(lambda *all: np.array(all)[entries], *records))
-    return Result(*summary, state, history), seen
+def run_in_stages(stages: Stages, start: PyTree) -> tuple[Result, PyTree]:
+    """The same, with a return to Python every so often. The clock decides only when that is."""
+    now, passes, unfinished = stages.run(_begin, start), 0.0, True
+    while unfinished:
+        began = time.perf_counter()
+        now, report = stages.consume(_advance, now, np.float32(passes))
+        unfinished, made = np.asarray(report)
+        passes = made * _STAGE_SECONDS / (time.perf_counter() - began)
+    return stages.consume(_finish, now)
 
 
-def begin_stage(method: AnyMethod, task: Task, start: PyTree) -> tuple[State, Run]:
-    state, run = _begin(method, task, start)
-    return method.exported(state), run
-
-
-def epoch_stage(method: AnyMethod, task: Task, state: State) -> State:
-    return method.exported(method.epoch(method.imported(state), task.key))
-
-
-def review_stage(method: AnyMethod, task: Task, state: State, old: Run) -> tuple[Run, Any, PyTree]:
-    run = review(method, old, method.imported(state), task.goal)
-    return run, _summary(method, run), _record(method, task, run)
-
-
-def _begin(method: AnyMethod, task: Task, start: PyTree) -> tuple[Any, Run]:
+def _begin(method: AnyMethod, task: Task, start: PyTree) -> _Carry:
     resumes = isinstance(start, State)
     state = method.resume(start) if resumes else method.with_initial_value(method.start(start))
-    return state, Run.before(method, state, task.goal.tol)
+    run = Run.before(method, state, task.goal.tol)
+    records = jax.tree.map(
+        lambda one: jnp.zeros((1 + task.max_epochs, *one.shape), one.dtype),
+        jax.eval_shape(functools.partial(_record, method, task), run),
+    )
+    return _Carry(jnp.int32(0), state, run, records)
+
+
+def _advance(
+    method: AnyMethod, task: Task, first: _Carry, passes: jax.Array | None = None
+) -> tuple[_Carry, jax.Array]:
+    """Epochs to the end, or until they have made more than `passes`.
+
+    Also returns whether the run is unfinished, and the passes made.
+    """
+
+    def unfinished(now: _Carry) -> jax.Array:
+        return (now.epoch == 0) | ((now.epoch <= task.max_epochs) & lane_max(now.run.running))
+
+    def made(now: _Carry) -> jax.Array:
+        return now.state.passes.total(method.problem) - first.state.passes.total(method.problem)
+
+    def trip(now: _Carry) -> _Carry:
+        epoch, active = now.epoch, now.run.running
+        state = when(active & (epoch > 0), lambda state: method.epoch(state, task.key), now.state)
+        run = review(method, now.run, state, task.goal)
+        run = keep_idle_lanes(active | (epoch == 0), run, now.run)
+        record = _record(method, task, run)
+        records = jax.tree.map(lambda all, one: all.at[epoch].set(one), now.records, record)
+        after = _Carry(epoch + 1, state, run, records)
+        if task.progress:
+            device, worst = method.problem.shard_index, map(lane_max, run.record[:2])
+            jax.debug.callback(_show, device, epoch, task.max_epochs, *worst, ~unfinished(after))
+        return after
+
+    end = lax.while_loop(
+        lambda now: unfinished(now) & (passes is None or made(now) <= passes), trip, first
+    )
+    return end, jnp.stack([unfinished(end), made(end)])
+
+
+def _finish(method: AnyMethod, task: Task, end: _Carry) -> tuple[Result, PyTree]:
+    run, (x, value, _, grad_norm) = end.run, end.run.answer
+    entries = jnp.minimum(jnp.arange(1, 1 + task.max_epochs), run.epochs)
+    history, seen = jax.tree.map(lambda all: all[entries], end.records)
+    params, state = method.problem.unflatten(x), method.exported(end.state)
+    return Result(params, value, grad_norm, run.status, run.epochs, state, history), seen
 
 
 def _record(method: AnyMethod, task: Task, run: Run) -> PyTree:
-    """An entry of the history and of the metrics."""
     return run.record, task.metrics and task.metrics(method.problem.unflatten(run.last.x))
-
-
-def _summary(method: AnyMethod, run: Run) -> tuple[PyTree, jax.Array, jax.Array, jax.Array, Any]:
-    """The first fields of a `Result`."""
-    x, value, _, grad_norm = run.answer
-    return method.problem.unflatten(x), value, grad_norm, run.status, run.epochs
 
 
 def _show(device: Any, epoch: Any, total: Any, value: Any, grad_norm: Any, last: Any) -> None:

@@ -46,7 +46,7 @@ _MESSAGES = {
     Status.NO_MINIMUM: (
         "The objective falls without end as the parameters run off, as on separable classes. "
         "result.params is a point on the way. Give those that run off l2 or bounds. One number "
-        "for l2 leaves an intercept free, which runs off if all labels agree or all counts are zero."
+        "for l2 leaves an intercept free, which runs off if all labels agree or all counts are 0."
     ),
     Status.INVALID_INPUT: (
         "The data, the starting params or an option is invalid, or the objective is not finite at "

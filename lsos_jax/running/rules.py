@@ -1,4 +1,4 @@
-"""When a run has ended, and why: one object for each stopping rule, one function for each status."""
+"""When a run has ended, and why: an object for each stopping rule, a function for each status."""
 
 import abc
 from typing import Any
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lsos_jax._core import options
-from lsos_jax._core.control import when
+from lsos_jax._core.control import branch
 from lsos_jax._core.numerics import dot, epsilon
 from lsos_jax._core.trees import Scalar, cast_floats, pytree, select
 from lsos_jax.running.monitor import Run, observe
@@ -143,11 +143,11 @@ class WithoutUnits(Rule):
         super().__init__(method, state, run, goal.tol)
         wanted, x = goal.automatic & self.finite & run.running, self.point.x
 
-        def test(_: Assessment) -> Assessment:
+        def test() -> Assessment:
             estimate = method.estimate(state)
             return assess(self.problem, self.point, self.gain_so_far, self._demands(), estimate)
 
-        self.test = when(wanted & self._could_end(), test, Assessment.skipped(x))
+        self.test = branch(wanted & self._could_end(), test, Assessment.skipped(x))
         suspected = run.runaway_epochs > 0
         self.endless = falls_without_end(self.problem, self.point, previous, suspected, wanted)
         # A constant in the loss can hide, in its rounding, a gain that is worth having.

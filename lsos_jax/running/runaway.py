@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.control import repeat, when
+from lsos_jax._core.control import branch, repeat
 from lsos_jax._core.numerics import dot, epsilon
 from lsos_jax.objectives.problem import Point, Problem
 
@@ -38,7 +38,7 @@ def falls_without_end(
 
     no = jnp.asarray(False)
     wanted &= jnp.any(penalty.ridge == 0)  # a constant l2 then takes all this out of the program
-    return when(wanted, lambda _: repeat(probe, (no, no), suspected | jnp.any(growing))[1], no)
+    return branch(wanted, lambda: repeat(probe, (no, no), suspected | jnp.any(growing))[1], no)
 
 
 class _Walk(NamedTuple):

@@ -12,7 +12,7 @@ from lsos_jax._core.trees import PyTree, Scalar, is_traced
 from lsos_jax.data.sharding import beside_rows
 from lsos_jax.objectives.base import dtype_of
 from lsos_jax.running.derivatives import with_derivatives
-from lsos_jax.running.loop import Task, run_as_loop, run_in_stages
+from lsos_jax.running.loop import Task, run_at_once, run_in_stages
 from lsos_jax.running.result import Result, Status
 from lsos_jax.running.rules import Goal
 from lsos_jax.solvers.base import Solver, check_key, raise_for_input
@@ -103,15 +103,15 @@ def solve(
     measure = None if metrics is None else close(metrics, params)
 
     eager = not (is_staged() or is_traced((ready, start, key, data, tol, measure)))
-    task = Task(key, Goal.of(tol, dtype_of(params), reusable=eager), measure)
-    run = start, max_epochs, bool(progress)
-    inputs: Any = ready, params, data, task, *run
+    goal = Goal.of(tol, dtype_of(params), reusable=eager)
+    task = Task(key, goal, max_epochs, bool(progress), measure)
+    inputs: Any = ready, params, data, task, start
     if eager:
-        result, seen = run_in_stages(stages_of(ready, params, data, task), *beside_rows(data, run))
+        result, seen = run_in_stages(stages_of(*inputs[:-1]), beside_rows(data, start))
     elif tol is not None and not is_traced(tol) and tol == 0:
-        result, seen = forward_only(call(run_as_loop, *inputs), _NO_REVERSE)
+        result, seen = forward_only(call(run_at_once, *inputs), _NO_REVERSE)
     else:
-        result, seen = call(run_as_loop, *frozen(inputs))
+        result, seen = call(run_at_once, *frozen(inputs))
         result = with_derivatives(result, ready.solver.objective, data)
     if not is_traced(result.status) and int(result.status) == Status.INVALID_INPUT:
         raise_for_input(solver, params, data)

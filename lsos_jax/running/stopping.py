@@ -9,13 +9,13 @@ The first term compares the mean gradient with the rows' own, as Bates and Watts
 does. The second is the loss from rounding x, and serves exact fits, where all gradients vanish.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.control import repeat, when
+from lsos_jax._core.control import branch, repeat
 from lsos_jax._core.numerics import dot, epsilon, norm, ratio
 from lsos_jax._core.trees import Scalar, select
 from lsos_jax.curvature.estimate import Estimate
@@ -117,7 +117,7 @@ def _solve(
         return level & (_decrement(solve(False)) <= negligible), None
 
     # Both solves are trips of one loop, so that the Hessian's product is compiled once.
-    def trip(carry: tuple[jax.Array, ...]) -> tuple[tuple[jax.Array, ...], jax.Array]:
+    def trip(carry: tuple[Any, ...]) -> tuple[Any, jax.Array]:
         probing, done, _ = carry
         end = solve(probing)
         done = jnp.where(probing, done, level & (_decrement(end) <= negligible))
@@ -151,8 +151,8 @@ def _confirm(
     if down is not None:
         looks += [(jnp.any(down != 0), x + side * down) for side in (1, -1)]
 
-    def look(wanted: jax.Array, to: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Whether the objective falls on the way to there; and whether that is a minimum at zero."""
+    def look(to: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Whether the objective still falls there; and whether that is a minimum at zero."""
         there = problem.evaluate(problem.penalty.project(to))
         grad, here = (problem.penalty.least_subgradient(p.x, p.grad) for p in (there, point))
         roots = lax.rsqrt(system.diagonal)
@@ -163,7 +163,7 @@ def _confirm(
 
     no = jnp.asarray(False)
     falls, at_zero = lax.map(
-        lambda each: when(each[0], lambda _: look(*each), (no, no)),
+        lambda each: branch(each[0], lambda: look(each[1]), (no, no)),
         tuple(map(jnp.stack, zip(*looks, strict=True))),
     )
     return (done | at_zero[0]) & ~(jnp.all(falls[1:]) & (down is not None))

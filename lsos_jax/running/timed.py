@@ -10,14 +10,12 @@ import numpy as np
 
 from lsos_jax._core.trees import PyTree, select
 from lsos_jax.objectives.base import dtype_of
-from lsos_jax.running.loop import Task, epoch_stage
 from lsos_jax.running.monitor import Run
 from lsos_jax.running.result import Status
 from lsos_jax.running.rules import Goal, review
 from lsos_jax.solvers.base import Solver, raise_for_input
 from lsos_jax.solvers.compiling import call, prepared
 from lsos_jax.solvers.method import AnyMethod
-from lsos_jax.solvers.state import State
 
 
 class Snapshot(NamedTuple):
@@ -54,16 +52,15 @@ class TimedRuns:
         def compiled(function: Callable[..., Any], *args: Any, donate: tuple[int, ...] = ()) -> Any:
             def one(lane: tuple[Any, jax.Array], data: PyTree, *args: Any) -> Any:
                 ready = prepared(make_solver(lane[0]), params, data)
-                return call(function, ready, params, data, Task(lane[1], goal), *args)
+                return call(function, ready, params, data, _Lane(params, lane[1], goal), *args)
 
             every = one if self._single else jax.vmap(one, (0, None, *(0 for _ in args)))
             return jax.jit(every, donate_argnums=donate).lower(lanes, data, *args).compile()
 
-        self._params = params if self._single else np.stack([params] * len(keys))
-        self._start = compiled(_start, self._params)
+        self._start = compiled(_start)
         state = self._start.out_info
         self._begin = compiled(_begin, state)
-        self._epoch = compiled(epoch_stage, state, donate=(2,))
+        self._epoch = compiled(_epoch, state, donate=(2,))
         self._review = compiled(_review, state, self._begin.out_info[0])
 
     def _lanes(self, settings: np.ndarray | None, keys: jax.Array) -> Any:
@@ -73,7 +70,7 @@ class TimedRuns:
         self, settings: np.ndarray | None, keys: jax.Array, max_epochs: int | None
     ) -> Iterator[Snapshot]:
         inputs = self._lanes(settings, keys), self._data
-        state, seconds = _timed(self._start, *inputs, self._params)
+        state, seconds = _timed(self._start, *inputs)
         run, initial_value = self._begin(*inputs, state)
         state, steps = state._replace(initial_value=initial_value), np.array(state.k)
         if np.all(run.status == Status.INVALID_INPUT):
@@ -88,22 +85,31 @@ class TimedRuns:
             steps, seconds = np.where(on_host.running, state.k, steps), seconds + more
 
 
-def _timed(function: Callable[..., State], *args: Any) -> tuple[State, float]:
+def _timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     jax.block_until_ready(args)
     started = time.perf_counter()
     state = jax.block_until_ready(function(*args))
     return state, time.perf_counter() - started
 
 
-def _start(method: AnyMethod, task: Task, params: jax.Array) -> State:
-    return method.exported(method.start(params))
+class _Lane(NamedTuple):
+    params: jax.Array
+    key: jax.Array
+    goal: Goal
 
 
-def _begin(method: AnyMethod, task: Task, state: State) -> tuple[Run, jax.Array]:
-    own = method.with_initial_value(method.imported(state))
-    return Run.before(method, own, task.goal.tol), own.initial_value
+def _start(method: AnyMethod, lane: _Lane) -> Any:
+    return method.start(lane.params)
 
 
-def _review(method: AnyMethod, task: Task, state: State, run: Run) -> Run:
-    reviewed = review(method, run, method.imported(state), task.goal)
-    return select(run.running | (run.epochs < 0), reviewed, run)
+def _begin(method: AnyMethod, lane: _Lane, state: Any) -> tuple[Run, jax.Array]:
+    state = method.with_initial_value(state)
+    return Run.before(method, state, lane.goal.tol), state.initial_value
+
+
+def _epoch(method: AnyMethod, lane: _Lane, state: Any) -> Any:
+    return method.epoch(state, lane.key)
+
+
+def _review(method: AnyMethod, lane: _Lane, state: Any, run: Run) -> Run:
+    return select(run.running | (run.epochs < 0), review(method, run, state, lane.goal), run)

@@ -16,7 +16,9 @@ class Passes(NamedTuple):
     whole: jax.Array
     rows: jax.Array
 
-    def add(self, problem: Problem, *samples: jax.Array | None, whole: jax.Array | int = 0) -> "Passes":
+    def add(
+        self, problem: Problem, *samples: jax.Array | None, whole: jax.Array | int = 0
+    ) -> "Passes":
         """Count `whole` passes and each row of the samples."""
         drawn = [rows for rows in samples if rows is not None]
         if not drawn:

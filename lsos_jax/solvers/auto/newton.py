@@ -7,6 +7,7 @@ from lsos_jax._core.numerics import epsilon
 from lsos_jax._core.rounding import rounding
 from lsos_jax.objectives.problem import Problem, Sample
 from lsos_jax.solvers.auto.faces import box_step, most_urgent
+from lsos_jax.solvers.auto.openings import Proposal
 from lsos_jax.solvers.auto.quadratics import Exact, Truncated
 from lsos_jax.solvers.auto.search import Box, Found, Path, Terms
 from lsos_jax.solvers.auto.state import AutoState, Region
@@ -29,14 +30,13 @@ class Newton:
     def __init__(self, problem: Problem, quadratic: type[Exact | Truncated]) -> None:
         self._problem, self._quadratic = problem, quadratic
         self._cheap_steps = min(_EPOCH_WORK // quadratic.work(problem), _MOST_CHEAP_STEPS)
-        self.terms = Terms(decrease=0.1, steep=0.1, longest=quadratic.longest(problem))
+        self._terms = Terms(decrease=0.1, steep=0.1, longest=quadratic.longest(problem))
 
     def init(self, x: jax.Array) -> Region:
         zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
-        return Region(zero, zero + _FIRST_DAMPING, count, count, jnp.asarray(False))
+        return Region(zero, zero, zero + _FIRST_DAMPING, count, count, jnp.asarray(False))
 
-    def propose(self, state: AutoState, everything: Sample) -> tuple[AutoState, Path, jax.Array]:
-        """The state with the work counted, the step, and its length in the norm of the radius."""
+    def propose(self, state: AutoState, everything: Sample) -> Proposal:
         problem, penalty, x = self._problem, self._problem.penalty, state.anchor.x
         grad, damping = penalty.least_subgradient(x, state.anchor.grad), state.region.damping
         model = self._quadratic(everything, state, grad)
@@ -56,13 +56,12 @@ class Newton:
             k=state.k + 1,
             passes=state.passes.add(problem, whole=model.passes(products)),
             estimate=model.estimate,
-            region=state.region._replace(radius=model.radius, damping=damping),
+            region=state.region._replace(radius=model.radius, length=length, damping=damping),
         )
-        return state, path, length
+        return Proposal(state, path, self._terms)
 
-    def learn(self, state: AutoState, found: Found, length: jax.Array) -> tuple[Region, jax.Array]:
-        """The region for the next step, and whether the estimate is stale."""
-        old, reach = state.region, found.step * length
+    def learn(self, state: AutoState, found: Found) -> AutoState:
+        old, reach = state.region, found.step * state.region.length
         widened = jnp.where(old.radius > 0, jnp.maximum(old.radius, _WIDENING * reach), 0)
         region = old._replace(
             radius=jnp.where(found.step < 1, reach, widened),
@@ -71,10 +70,10 @@ class Newton:
             failed=~found.kept,
         )
         overdue = found.kept & (state.age >= _STALE_STEPS)
-        return region, overdue | state.outdates_estimate(found.gain)
+        return state._replace(region=region, stale=overdue | state.outdates_estimate(found.gain))
 
     def attempts(self, state: AutoState) -> jax.Array:
-        """How many an epoch holds. That grows with those needed so far, so easy problems get one."""
+        """How many an epoch holds. That grows with the steps so far: easy problems get one."""
         so_far = state.region.steps
         cheap = jnp.minimum(so_far // 2, self._cheap_steps)
         return jnp.maximum(cheap, jnp.clip(so_far // _GROWTH, 1, _GROWTH))

@@ -8,15 +8,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lsos_jax._core.control import repeat
-from lsos_jax._core.numerics import epsilon, finite_or, materialised, ratio
+from lsos_jax._core.fusion import materialised
+from lsos_jax._core.numerics import epsilon, finite_or, ratio
 from lsos_jax._core.rounding import rounding
 from lsos_jax._core.trees import Scalar, select
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.parts.monotone import Leg
+from lsos_jax.parts.protocols import Move
 
-MAX_TRIALS, LONGEST = 30, 2.0**12
+_MAX_TRIALS, LONGEST = np.int32(30), 2.0**12
 """The longest step keeps an endless fall finite."""
 _STRAIGHT = 0.9
 """A step that ends on this share of its first slope is made eight times as long, and not twice."""
@@ -32,7 +35,7 @@ class Terms(NamedTuple):
     steep: Scalar
     """A step that ends on more than this share of its first slope is lengthened."""
     longest: Scalar = LONGEST
-    trials: jax.Array | int = MAX_TRIALS
+    trials: jax.Array | np.int32 = _MAX_TRIALS
 
 
 class Box(NamedTuple):
@@ -67,6 +70,10 @@ class Found(NamedTuple):
     @property
     def kept(self) -> jax.Array:
         return self.step > 0
+
+    @property
+    def move(self) -> Move:
+        return Move(self.step, self.kept, jnp.where(self.step < 1, self.trials - 1, 0))
 
 
 def search(

@@ -9,6 +9,8 @@ The opening is sweeps of SVRG steps or L-BFGS steps. Its poor attempts earn it s
 enough of those the run is `finishing`, by Newton steps.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -20,10 +22,10 @@ from lsos_jax._core.trees import PyTree, cast_like, pytree, select, shapes_of
 from lsos_jax.curvature.estimate import Diagonal, Estimate, Request
 from lsos_jax.objectives.base import Objective
 from lsos_jax.objectives.problem import Point, Problem, Sample, flatten
-from lsos_jax.parts.protocols import Move, no_rows
+from lsos_jax.parts.protocols import no_rows
 from lsos_jax.solvers.auto.openings import Proposal
 from lsos_jax.solvers.auto.plan import plan_for
-from lsos_jax.solvers.auto.search import Found, Path, search
+from lsos_jax.solvers.auto.search import Found, search
 from lsos_jax.solvers.auto.state import STRIKES, AutoState
 from lsos_jax.solvers.base import Solver, require_objective
 from lsos_jax.solvers.method import Method
@@ -108,15 +110,13 @@ class Attempts(Method[AutoState]):
         self, state: AutoState, key: jax.Array, everything: Sample | None
     ) -> tuple[AutoState, Info]:
         """Without `everything`, which is all rows at the anchor, a sweep takes only one step."""
-        problem, finishing = self.problem, state.finishing
         state = self._renewed(state, key, everything)
-        (state, path, terms, on_batch), length = self._proposed(state, key, everything)
-        found = search(problem, state.anchor, path, terms, state.sensitivity(problem))
-        new = cast_like(self._learnt(state, found, length), state)
-        move = Move(found.step, found.kept, jnp.where(found.step < 1, found.trials - 1, 0))
+        state, path, terms, on_batch = self._proposed(state, key, everything)
+        found = search(self.problem, state.anchor, path, terms, state.sensitivity(self.problem))
+        new = cast_like(self._learnt(state, found), state)
         if on_batch is None:
-            return new, info_of(move, no_rows())
-        info = select(finishing, info_of(move, no_rows(len(on_batch.batch))), on_batch)
+            return new, info_of(found.move, no_rows())
+        info = select(state.finishing, info_of(found.move, no_rows(len(on_batch.batch))), on_batch)
         return select(found.trials > 0, new, state), info
 
     def _renewed(self, state: AutoState, key: jax.Array, everything: Sample | None) -> AutoState:
@@ -138,34 +138,30 @@ class Attempts(Method[AutoState]):
         """With bounds or kinks, each step factorises the part of the estimate that it needs."""
         return estimate.factorised() if self.problem.penalty.smooth else estimate
 
-    def _proposed(
-        self, state: AutoState, key: jax.Array, everything: Sample | None
-    ) -> tuple[Proposal, jax.Array]:
-        """The proposal, and its length if it is a Newton step."""
-
-        def by_newton(now: tuple[AutoState, Path, jax.Array]) -> tuple[AutoState, Path, jax.Array]:
-            return self._finish.propose(now[0], everything or self.problem.around(state.anchor))
+    def _proposed(self, state: AutoState, key: jax.Array, everything: Sample | None) -> Proposal:
+        def by_newton(state: AutoState) -> Proposal:
+            return self._finish.propose(state, everything or self.problem.around(state.anchor))
 
         if self._opening is None:
-            state, path, length = by_newton((state, Path(state.x), state.last_gain))
-            return Proposal(state, path, self._finish.terms), length
-        state, path, terms, on_batch = self._opening.propose(state, key, everything)
-        state, path, length = when(state.finishing, by_newton, (state, path, 0 * state.last_gain))
-        terms = select(state.finishing, self._finish.terms, terms)
-        return Proposal(state, path, terms, on_batch), length
+            return by_newton(state)
+        return when(
+            state.finishing,
+            lambda unused: by_newton(unused.state)._replace(on_batch=unused.on_batch),
+            self._opening.propose(state, key, everything),
+        )
 
-    def _learnt(self, state: AutoState, found: Found, length: jax.Array) -> AutoState:
-        new = self._opening.learn(state, found) if self._opening else state
-        by_newton = self._finish.learn(state, found, length)
-        region, stale = select(state.finishing, by_newton, (new.region, new.stale))
+    def _learnt(self, state: AutoState, found: Found) -> AutoState:
+        if self._opening is None:
+            new = self._finish.learn(state, found)
+        else:
+            new = self._opening.learn(state, found)
+            new = select(state.finishing, self._finish.learn(new, found), new)
         return new._replace(
             x=found.point.x,
             num_rejected=state.num_rejected + ~found.kept,
             passes=state.passes.add(self.problem, whole=found.trials),
             anchor=found.point,
             last_gain=jnp.where(found.gain > 0, found.gain, state.last_gain),
-            stale=stale,
-            region=region,
         )
 
     def measure(self, state: AutoState) -> Point:
@@ -176,10 +172,11 @@ class Attempts(Method[AutoState]):
 
     def exported(self, state: AutoState) -> State:
         """All that `State` has no name for goes in its `direction`."""
+        blanks: dict[str, Any] = dict.fromkeys(("x", *_COUNTERS))
         return State(
             self.problem.unflatten(state.x),
             sa_phase=state.sa_phase,
-            direction=state._replace(**dict.fromkeys(("x", *_COUNTERS))),
+            direction=state._replace(**blanks),
             **{name: getattr(state, name) for name in _COUNTERS},
         )
 

@@ -23,6 +23,8 @@ class Region(NamedTuple):
 
     radius: jax.Array
     """How far a step may go, in the preconditioner's norm. Zero stands for no limit."""
+    length: jax.Array
+    """That of the last step proposed, in the same norm."""
     damping: jax.Array
     """The share of its diagonal that is added to the Hessian, if there are bounds or kinks."""
     steps: jax.Array
