@@ -1,9 +1,8 @@
-"""An estimate M of the Hessian with one Kronecker product for each leaf of the parameters.
+"""An estimate M of the Hessian with one Kronecker product for each layer of the parameters.
 
-It is made from sketches: vectors G for which the sum of G G' estimates the Hessian. Each leaf is
-read as a matrix. The sums of G G' and of G'G over its sketches are its two factors. In their
-eigenvectors M is diagonal, with the summed squares of the rotated sketches as its entries (EKFAC,
-George et al. 2018).
+It is made from sketches: vectors G for which the sum of G G' estimates the Hessian. Each layer is
+read as a matrix, and the sums of G G' and of G'G over its sketches are its two factors, as in
+Shampoo (Gupta et al. 2018). M is diagonal in their eigenvectors.
 """
 
 from typing import NamedTuple
@@ -14,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from lsos_jax._core.control import lane_by_lane
-from lsos_jax._core.numerics import dot, finite_or, positive_or_one, sum_rows, times
+from lsos_jax._core.numerics import dot, finite_or, positive_or_one, ratio, sum_rows, times
 from lsos_jax._core.trees import Scalar
 from lsos_jax.curvature.estimate import Damping, usable
 from lsos_jax.curvature.layers import Layer
@@ -27,7 +26,7 @@ units. The others keep theirs, in which the penalty is a multiple of I in any ba
 
 
 class Factors(NamedTuple):
-    """M for one leaf. A side without eigenvectors stays diagonal."""
+    """M for one layer. A side without eigenvectors stays diagonal."""
 
     units: jax.Array
     left: jax.Array | None
@@ -35,20 +34,33 @@ class Factors(NamedTuple):
     values: jax.Array
 
     @classmethod
-    def of(cls, layer: Layer, sketches: jax.Array, base: jax.Array, sizes: jax.Array) -> "Factors":
-        """From sketches and a diagonal `base`. `sizes` is M's diagonal over its typical entry."""
+    def of(
+        cls,
+        layer: Layer,
+        sketches: jax.Array,
+        squares: jax.Array,
+        base: jax.Array,
+        sizes: jax.Array,
+    ) -> "Factors":
+        """From sketches, the sum of their squares, and a diagonal `base` that is added to them.
+
+        `sizes` is M's diagonal over its typical entry.
+        """
         by_row = _excess(jnp.mean(sizes, axis=1, keepdims=True))
-        units = jnp.sqrt(by_row)
         if min(layer.shape) > 1:
-            units *= jnp.sqrt(_excess(sum_rows(sizes / by_row)[None] / len(sizes)))
-        units = jnp.broadcast_to(units, layer.shape)
-        sketches, base, left, right = sketches / units[None], base / units / units, None, None
+            by_row *= _excess(sum_rows(sizes / by_row)[None] / len(sizes))
+        units = jnp.broadcast_to(jnp.sqrt(by_row), layer.shape)
+        sketches, squares, base = sketches / units[None], squares / by_row, base / by_row
+        left, right = None, None
+        row_sums, column_sums = jnp.sum(squares, axis=1), sum_rows(squares)
         if layer.rotates[0]:
-            left, sketches, base = _rotated(sketches.mT, base.T)
-            sketches, base = sketches.mT, base.T
+            left, row_sums, base = _rotated(sketches.mT, base.T)
+            base = base.T
         if layer.rotates[1]:
-            right, sketches, base = _rotated(sketches, base)
-        return cls(units, left, right, usable(sum_rows(sketches**2) + base))
+            right, column_sums, base = _rotated(sketches, base)
+        if any(layer.rotates):
+            squares = jnp.outer(row_sums, ratio(column_sums, jnp.sum(column_sums)))
+        return cls(units, left, right, usable(squares + base))
 
     def solve(self, v: jax.Array, shift: Scalar) -> jax.Array:
         v = v.reshape(self.units.shape) / self.units
@@ -62,9 +74,9 @@ class Factors(NamedTuple):
 
 class Kronecker(NamedTuple):
     diagonal: jax.Array
-    leaves: tuple[Factors, ...]
+    layers: tuple[Factors, ...]
     mean: jax.Array
-    """The mean eigenvalue, in the leaves' units."""
+    """The mean eigenvalue, in the layers' units."""
 
     @classmethod
     def of(
@@ -80,41 +92,43 @@ class Kronecker(NamedTuple):
         typical = _geometric_mean(squares + ridge)
         base = jnp.where(known, ridge + _SHRINKAGE * squares, typical)
         sizes = jnp.where(rescale, (squares + base) / typical, 1)
-        pieces = (_split(layers, a) for a in (sketches, base, sizes))
-        leaves = tuple(map(Factors.of, layers, *pieces))
-        mean = sum(jnp.sum(leaf.values) for leaf in leaves) / len(squares)
-        return cls(usable(squares + base), leaves, jnp.asarray(mean))
+        pieces = (_split(layers, a) for a in (sketches, squares, base, sizes))
+        found = tuple(map(Factors.of, layers, *pieces))
+        mean = sum(jnp.sum(factors.values) for factors in found) / len(squares)
+        return cls(usable(squares + base), found, jnp.asarray(mean))
 
     @classmethod
     def blank(cls, layers: tuple[Layer, ...], dtype: DTypeLike) -> "Kronecker":
-        def leaf(layer: Layer) -> Factors:
+        def factors(layer: Layer) -> Factors:
             sides = zip(layer.shape, layer.rotates, strict=True)
             left, right = (jnp.zeros((n, n), dtype) if dense else None for n, dense in sides)
             return Factors(jnp.ones(layer.shape, dtype), left, right, jnp.ones(layer.shape, dtype))
 
         diagonal = jnp.zeros(sum(layer.size for layer in layers), dtype)
-        return cls(diagonal, tuple(map(leaf, layers)), jnp.zeros((), dtype))
+        return cls(diagonal, tuple(map(factors, layers)), jnp.zeros((), dtype))
 
     def factorised(self, free: jax.Array | None = None, shift: Scalar = 0) -> "Kronecker":
         return self
 
     def solve(self, v: jax.Array, damping: Damping = None) -> jax.Array:
-        ends = np.cumsum([leaf.units.size for leaf in self.leaves])[:-1]
-        pieces = zip(self.leaves, jnp.split(v, ends), strict=True)
+        ends = np.cumsum([factors.units.size for factors in self.layers])[:-1]
+        pieces = zip(self.layers, jnp.split(v, ends), strict=True)
         shift = 0.0 if damping is None else damping * self.mean
-        return jnp.concatenate([leaf.solve(piece, shift) for leaf, piece in pieces])
+        return jnp.concatenate([factors.solve(piece, shift) for factors, piece in pieces])
 
 
 def _rotated(sketches: jax.Array, base: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The eigenvectors of the last axis's factor; and in them, the sketches and the diagonal."""
+    """The eigenvectors of the last axis's factor; and in them, that factor and the diagonal."""
     rows = sketches.reshape(-1, sketches.shape[-1])
-    factor = finite_or(dot(rows.T, rows) + jnp.diag(sum_rows(base)), 0)
-    vectors = lane_by_lane(lambda: jnp.linalg.eigh(factor, symmetrize_input=False)[1])
-    return vectors, dot(rows, vectors).reshape(sketches.shape), dot(base, vectors**2)
+    factor = finite_or(dot(rows.T, rows), 0)
+    whole = factor + jnp.diag(finite_or(sum_rows(base), 0))
+    vectors = lane_by_lane(lambda: jnp.linalg.eigh(whole, symmetrize_input=False)[1])
+    values = jnp.maximum(sum_rows(vectors * dot(factor, vectors)), 0)
+    return vectors, values, dot(base, vectors**2)
 
 
 def _split(layers: tuple[Layer, ...], vectors: jax.Array) -> list[jax.Array]:
-    """The last axis as one matrix for each leaf."""
+    """The last axis as one matrix for each layer."""
     ends = np.cumsum([layer.size for layer in layers])[:-1]
     pieces = zip(layers, jnp.split(vectors, ends, axis=-1), strict=True)
     return [piece.reshape(*vectors.shape[:-1], *layer.shape) for layer, piece in pieces]

@@ -23,7 +23,7 @@ _MOST_PASSES = 200
 """No factor may cost more."""
 _COPY = 8
 """The times that an estimate writes each sketch."""
-_SPARE_PASSES = 8
+_SPARE_PASSES = 3
 """More sketches are taken for as long as they add no more than this to an estimate's price."""
 Shape = tuple[int, int]
 
@@ -60,13 +60,12 @@ class Layers:
         layers = (Layer((m, n), (self._rotates(m, n), self._rotates(n, m))) for m, n in shapes)
         self.layers = tuple(_with_plain_vectors_joined(layers))
         sides = [side for layer in self.layers for side in layer.dense_sides]
-        needed = max([min(problem.work // (_COPY * size), _USUAL_SKETCHES), *map(_needed, sides)])
-        rounded = (
-            max(ceil_div(needed * n, FEWEST_SKETCHES), 1) * FEWEST_SKETCHES for n in (1, 2, 4)
-        )
+        for_diagonal = max(min(problem.work // (_COPY * size), _USUAL_SKETCHES), 1)
+        counts = (max([for_diagonal, *(n * _needed(side) for side in sides)]) for n in (1, 2, 4))
+        rounded = (ceil_div(count, FEWEST_SKETCHES) * FEWEST_SKETCHES for count in counts)
         fewest, *more = (min(count, self._most) for count in rounded)
         limit = self._price(sides, fewest) + _SPARE_PASSES
-        affordable = (count for count in more if sides and self._price(sides, count) <= limit)
+        affordable = (count for count in more if self._price(sides, count) <= limit)
         self.num_sketches = max([fewest, *affordable])
         self.price = self._price(sides, self.num_sketches)
 
@@ -114,4 +113,4 @@ def _needed(side: Shape) -> int:
 
 def _factor_price(side: Shape, count: int) -> int:
     length, other = side
-    return EIGH * length**3 + 2 * count * other * length**2
+    return EIGH * length**3 + count * other * length**2

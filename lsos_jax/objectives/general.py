@@ -32,6 +32,8 @@ Loss = Callable[[PyTree, PyTree], jax.Array]
 
 _BLOCK_ENTRIES = 2**21
 """A pass takes as many rows at once as write this many numbers, which bounds its temporaries."""
+_ALL_ENTRIES = 2**23
+"""Up to this many, it takes all rows at once if that spares copying them into blocks."""
 _PARAMETER_COPIES = 8
 """Each block gives a gradient of its own. So its rows must cost at least as much as this many."""
 _VERY_SPARSE = 0.05
@@ -166,10 +168,8 @@ class GeneralProblem(Problem):
 
     def gather(self, rows: jax.Array | None) -> tuple[PyTree, jax.Array]:
         """The examples and the weights of `rows`, or of all."""
-        if rows is None and not (
-            self.weighted or self.endless or isinstance(self.examples, Dataset)
-        ):
-            return cast_floats(self.examples, self.dtype), self.weights(None)
+        if rows is None and self._usable_as_stored:
+            return self.examples, self.weights(None)
         rows = jnp.arange(self.num_rows, dtype=jnp.int32) if rows is None else rows
         weights = self.weights(rows)
         # A row without weight is replaced by one with, so that it cannot put NaN in a gradient.
@@ -193,7 +193,16 @@ class GeneralProblem(Problem):
 
     @property
     def in_one_block(self) -> bool:
-        return self.block_size() >= self.num_rows
+        uncopied = self._usable_as_stored and self.num_rows * self.row_cost.entries <= _ALL_ENTRIES
+        return uncopied or self.block_size() >= self.num_rows
+
+    @property
+    def _usable_as_stored(self) -> bool:
+        """Whether the loss can take all rows at once, without a copy of them."""
+        if self.weighted or self.endless or isinstance(self.examples, Dataset):
+            return False
+        real = (a for a in jax.tree.leaves(self.examples) if jnp.issubdtype(a.dtype, jnp.floating))
+        return all(leaf.dtype == self.dtype for leaf in real)
 
     def in_blocks(self, rows: jax.Array | None = None, extra: int = 0) -> jax.Array:
         """`rows`, or all, as a matrix of indices padded with -1."""

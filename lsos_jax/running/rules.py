@@ -25,6 +25,8 @@ _HOPELESS = 100
 """A gradient that is this many times too large will not meet its goal by a luckier rounding."""
 _RUNAWAY_EPOCHS = {True: 3, False: 6}
 """Epochs in a row with an endless fall. Unless the loss is convex, one ray proves little."""
+_RUNAWAY_INTERVAL = 4
+"""A look for such a fall takes a pass or two, so without cause only every so many epochs get one."""
 _PLATEAU = 1e-6
 """A gradient below this share of its largest norm has come to rest."""
 _MUCH = 1e-3
@@ -149,7 +151,10 @@ class WithoutUnits(Rule):
 
         self.test = branch(wanted & self._could_end(), test, Assessment.skipped(x))
         suspected = run.runaway_epochs > 0
-        self.endless = falls_without_end(self.problem, self.point, previous, suspected, wanted)
+        due = suspected | self._could_end() | (run.epochs % _RUNAWAY_INTERVAL == 1)
+        self.endless = falls_without_end(
+            self.problem, self.point, previous, suspected, wanted & due
+        )
         # A constant in the loss can hide, in its rounding, a gain that is worth having.
         gaining = ~self.test.passed & (gain > self.test.negligible) & ~self.stalled()
         self.run = run._replace(

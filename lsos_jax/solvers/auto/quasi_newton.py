@@ -15,7 +15,7 @@ from lsos_jax.solvers.auto.search import Found, Path, Terms
 from lsos_jax.solvers.auto.state import STRIKES, AutoState
 
 _TERMS = Terms(decrease=1e-4, steep=0.9)
-_FEWEST_PAIRS, _MOST_PAIRS, _WORK_A_PAIR = 10, 50, 24
+_FEWEST_PAIRS, _MOST_PAIRS, _WORK_A_PAIR = 8, 50, 24
 """Within those limits, a pair is kept for every so many operations of a pass on each parameter."""
 _MORE_DAMPING, _LESS_DAMPING = 16.0, 0.8
 """After a search that was surprised, and one that was not. They balance if one in 13 is."""
