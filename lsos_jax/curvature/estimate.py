@@ -6,14 +6,13 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import jax
 import jax.numpy as jnp
 
+from lsos_jax._core.numerics import positive_or_one
 from lsos_jax._core.trees import Scalar
 from lsos_jax.objectives.problem import Problem, Sample
 
 P = TypeVar("P", bound=Problem)
 Damping = jax.Array | None
-STRAIGHT = 1e-3
-"""Where a loss is straight, as a robust loss is far out, its curvature counts as this share of
-slope^2 / scale: that of a parabola which would use up the objective's scale."""
+_STRAIGHT = 1e-3
 
 
 class Estimate(Protocol):
@@ -81,3 +80,23 @@ def usable(diagonal: jax.Array) -> jax.Array:
     """An entry without finite curvature gets one, which leaves its scale to the line search."""
     limits = jnp.finfo(diagonal.dtype)
     return jnp.where((diagonal > limits.tiny) & (diagonal < limits.max), diagonal, 1)
+
+
+def least_curvature(squared_slope: jax.Array) -> jax.Array:
+    """What counts as the curvature where a loss is straight, as a robust loss is far out.
+
+    It is a small share of that of a parabola which would use up the objective's `scale`. The slope
+    is measured in the root of that.
+    """
+    return _STRAIGHT * squared_slope
+
+
+def excess(sizes: jax.Array, least: float, most: float) -> jax.Array:
+    """The factors by which `sizes` lie outside these limits, and one within them."""
+    return usable(sizes / jnp.clip(sizes, least, most))
+
+
+def geometric_mean(values: jax.Array) -> jax.Array:
+    """That of the positive ones, or one."""
+    count = jnp.sum(values > 0, dtype=values.dtype)
+    return jnp.exp(jnp.sum(jnp.log(positive_or_one(values))) / positive_or_one(count))

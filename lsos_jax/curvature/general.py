@@ -10,11 +10,23 @@ from lsos_jax._core.control import ceil_div, lane_by_lane
 from lsos_jax._core.numerics import dot, finite_or, sum_rows
 from lsos_jax.curvature import scales, sketches
 from lsos_jax.curvature.dense import Dense
-from lsos_jax.curvature.estimate import STRAIGHT, Diagonal, Estimator, Request, usable
+from lsos_jax.curvature.estimate import (
+    Diagonal,
+    Estimator,
+    Request,
+    excess,
+    geometric_mean,
+    least_curvature,
+    usable,
+)
 from lsos_jax.curvature.kronecker import Kronecker
 from lsos_jax.curvature.layers import FEWEST_SKETCHES, Layers
 from lsos_jax.objectives.general import GeneralProblem
 from lsos_jax.objectives.problem import Sample
+
+_ALIKE = 10
+"""Entries within this factor of the typical curvature all get that. The noise of an estimate would
+otherwise set apart entries that behave alike, and L-BFGS would have to learn each on its own."""
 
 
 class SketchedKronecker(Estimator[GeneralProblem]):
@@ -65,17 +77,19 @@ class ProbedDense(SketchedDense):
 
 
 class ProbedDiagonal(Estimator[GeneralProblem]):
-    passes = scales.PROBES + 1
+    passes = scales.ROUNDS + 1
     interval = 4 * passes
 
     def __call__(self, everything: Any, request: Request) -> tuple[Diagonal, None]:
         own = scales.equilibrated(everything.loss_hessian(), everything.x, request.seed)
-        return Diagonal(_bent(own, everything, request)), None
+        diagonal = _bent(own, everything, request)
+        typical = geometric_mean(diagonal)
+        return Diagonal(typical * excess(diagonal / typical, 1 / _ALIKE, _ALIKE)), None
 
 
 def _bent(own: jax.Array, everything: Sample, request: Request) -> jax.Array:
     """The loss's `own` diagonal with the penalty's, and with some where the loss is straight."""
-    straight = STRAIGHT * (scales.grad_sizes(everything) / jnp.sqrt(request.scale)) ** 2
+    straight = least_curvature((scales.grad_sizes(everything) / jnp.sqrt(request.scale)) ** 2)
     return usable(jnp.maximum(own, straight) + everything.problem.ridge)
 
 

@@ -13,9 +13,9 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from lsos_jax._core.control import lane_by_lane
-from lsos_jax._core.numerics import dot, finite_or, positive_or_one, ratio, sum_rows, times
+from lsos_jax._core.numerics import dot, finite_or, ratio, sum_rows, times
 from lsos_jax._core.trees import Scalar
-from lsos_jax.curvature.estimate import Damping, usable
+from lsos_jax.curvature.estimate import Damping, excess, geometric_mean, usable
 from lsos_jax.curvature.layers import Layer
 
 _SHRINKAGE = 1e-3
@@ -46,9 +46,9 @@ class Factors(NamedTuple):
 
         `sizes` is M's diagonal over its typical entry.
         """
-        by_row = _excess(jnp.mean(sizes, axis=1, keepdims=True))
+        by_row = excess(jnp.mean(sizes, axis=1, keepdims=True), _LEAST, _MOST)
         if min(layer.shape) > 1:
-            by_row *= _excess(sum_rows(sizes / by_row)[None] / len(sizes))
+            by_row *= excess(sum_rows(sizes / by_row)[None] / len(sizes), _LEAST, _MOST)
         units = jnp.broadcast_to(jnp.sqrt(by_row), layer.shape)
         sketches, squares, base = sketches / units[None], squares / by_row, base / by_row
         left, right = None, None
@@ -89,7 +89,7 @@ class Kronecker(NamedTuple):
         """Without `rescale`, all entries keep their units, and damping restrains the flat ones."""
         squares = finite_or(sum_rows(sketches**2), 0)
         known = squares + ridge > 0
-        typical = _geometric_mean(squares + ridge)
+        typical = geometric_mean(squares + ridge)
         base = jnp.where(known, ridge + _SHRINKAGE * squares, typical)
         sizes = jnp.where(rescale, (squares + base) / typical, 1)
         pieces = (_split(layers, a) for a in (sketches, squares, base, sizes))
@@ -132,13 +132,3 @@ def _split(layers: tuple[Layer, ...], vectors: jax.Array) -> list[jax.Array]:
     ends = np.cumsum([layer.size for layer in layers])[:-1]
     pieces = zip(layers, jnp.split(vectors, ends, axis=-1), strict=True)
     return [piece.reshape(*vectors.shape[:-1], *layer.shape) for layer, piece in pieces]
-
-
-def _excess(sizes: jax.Array) -> jax.Array:
-    return usable(sizes / jnp.clip(sizes, _LEAST, _MOST))
-
-
-def _geometric_mean(values: jax.Array) -> jax.Array:
-    """That of the positive ones, or one."""
-    count = jnp.sum(values > 0, dtype=values.dtype)
-    return jnp.exp(jnp.sum(jnp.log(positive_or_one(values))) / positive_or_one(count))

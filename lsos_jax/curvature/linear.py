@@ -8,7 +8,7 @@ from jax import lax
 
 from lsos_jax._core.numerics import dot, epsilon, ratio, take
 from lsos_jax.curvature.dense import Dense
-from lsos_jax.curvature.estimate import STRAIGHT, Diagonal, Estimator, Request, usable
+from lsos_jax.curvature.estimate import Diagonal, Estimator, Request, least_curvature, usable
 from lsos_jax.curvature.low_rank import LowRank
 from lsos_jax.objectives.linear import LinearProblem, LinearSample
 
@@ -88,7 +88,7 @@ class LinearLowRank(Estimator[LinearProblem]):
 
 def _curvatures(everything: LinearSample, request: Request) -> tuple[jax.Array, jax.Array]:
     """C, and the diagonal of A' C A."""
-    straight = STRAIGHT * everything.row_squares(jnp.sqrt(request.scale))
+    straight = least_curvature(everything.row_squares(jnp.sqrt(request.scale)))
     curvatures = jnp.maximum(jnp.abs(everything.row_curvatures()), straight) / everything.count
     own = everything.transposed_times(curvatures, squared=True)
     return curvatures, everything.problem.sum_shards(own)

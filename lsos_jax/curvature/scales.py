@@ -17,7 +17,7 @@ FEW_PARAMETERS, _TINY_HESSIAN = 16, 2**21
 """With this few parameters, or multiplications in all, the Hessian is cheap to form."""
 _FEWEST_ROWS, _ROWS_A_PARAMETER = 192, 4
 """The rows whose gradients can show a dense Hessian: in all, and for each parameter."""
-PROBES, _AVERAGED = 16, 8
+ROUNDS, _AVERAGED = 16, 8
 """The products that equilibrate the Hessian, and the last of them, whose noise is averaged out."""
 
 
@@ -69,10 +69,10 @@ def equilibrated(product: LinearMap, like: jax.Array, seed: jax.Array) -> jax.Ar
         diagonal = positive_or_one(found)
         roots = lax.rsqrt(diagonal)
         lengths = finite_or(jnp.abs(product(noise * roots) * roots / noise), 0)
-        weight = 1 / jnp.maximum(index + 1 + _AVERAGED - PROBES, 1).astype(like.dtype)
+        weight = 1 / jnp.maximum(index + 1 + _AVERAGED - ROUNDS, 1).astype(like.dtype)
         return jnp.where(lengths > 0, diagonal * lengths**weight, found)
 
-    return lax.fori_loop(0, PROBES, refine, jnp.zeros_like(like))
+    return lax.fori_loop(0, ROUNDS, refine, jnp.zeros_like(like))
 
 
 def _shaped_like(sizes: jax.Array, product: LinearMap, x: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.fusion import apart
-from lsos_jax._core.numerics import dot, epsilon, ratio
+from lsos_jax._core.numerics import dot, epsilon, finite_or, ratio
 from lsos_jax._core.random import draw_noise
 from lsos_jax.curvature import scales
 from lsos_jax.curvature.estimate import Damping, Diagonal, Estimate, Factorised, usable
@@ -57,22 +57,24 @@ class NewtonSystem:
 
 def probed(now: Iterate) -> jax.Array:
     """Whether the solve of a probe has come so far that it would have met negative curvature."""
-    return now.within(epsilon(now.size) ** 0.5)
+    return now.within(epsilon(now.residual_square) ** 0.5)
 
 
 def way_down(end: Iterate, depth: jax.Array) -> jax.Array:
     """The multiple d of `end.search` with d'Hd = -depth; or zero, if its curvature is positive."""
-    return jnp.sqrt(ratio(depth, -end.curvature * end.length))
+    return jnp.sqrt(ratio(depth, -end.curvature * end.search_square))
 
 
 def preconditioner(problem: Problem, estimate: Factorised, damping: Damping = None) -> LinearMap:
     """The function v -> M^-1 v."""
     if not (problem.shift_invariant and problem.penalty.smooth):
         return apart(functools.partial(estimate.solve, damping=damping))
-    return apart(functools.partial(_solve_with_shifts, problem, estimate))
+    return apart(functools.partial(_solve_with_shifts, problem, estimate, damping))
 
 
-def _solve_with_shifts(problem: Problem, estimate: Factorised, v: jax.Array) -> jax.Array:
+def _solve_with_shifts(
+    problem: Problem, estimate: Factorised, damping: Damping, v: jax.Array
+) -> jax.Array:
     """M knows nothing of the direction that all outputs share, in which only the penalty bends."""
 
     def mean(vector: jax.Array) -> jax.Array:
@@ -80,7 +82,7 @@ def _solve_with_shifts(problem: Problem, estimate: Factorised, v: jax.Array) -> 
         means = dot(vector.reshape(-1, problem.num_outputs), shares)  # faster than a reduction
         return jnp.repeat(means, problem.num_outputs)
 
-    common, solved = mean(v), estimate.solve(v - mean(v))
+    common, solved = mean(v), estimate.solve(v - mean(v), damping)
     ridge = mean(jnp.broadcast_to(problem.ridge, v.shape))
     bend = jnp.where(ridge > 0, ridge + epsilon(v) ** 0.5 * mean(estimate.diagonal), 0)
     return solved - mean(solved) + ratio(common, bend)
@@ -103,14 +105,21 @@ class MeasuredSystem(NewtonSystem):
         self.sizes = self.on_free(scales.grad_sizes(everything))
         hessian, diagonal = scales.hessian_and_diagonal(everything, self.sizes)
         self.diagonal = usable(diagonal + problem.ridge)
-        self.bent = self.on_free(self.diagonal) == diagonal + problem.ridge
+        self.bent = (self.diagonal == diagonal + problem.ridge) & (True if free is None else free)
         self._least = self._least_curvatures()
+        super().__init__(lambda v: hessian(v) + problem.ridge * v, self._inverse(estimate), free)
 
-        solve: LinearMap = Diagonal(self.diagonal).solve
-        if not (estimate is None or isinstance(estimate, Diagonal)):
-            given = preconditioner(problem, estimate.factorised(free))
-            solve = lambda v: jnp.where(estimate.diagonal[0] > 0, given(v), v / self.diagonal)  # noqa: E731
-        super().__init__(lambda v: hessian(v) + problem.ridge * v, solve, free)
+    def _inverse(self, estimate: Estimate | None) -> LinearMap:
+        """That of the `estimate`, if it is more than a diagonal and has been made yet."""
+        if estimate is None or isinstance(estimate, Diagonal):
+            return Diagonal(self.diagonal).solve
+        solve = preconditioner(self._problem, estimate.factorised(self._free))
+
+        def guarded(v: jax.Array) -> jax.Array:
+            solved = solve(v)
+            return jnp.where(finite_or(dot(solved, v), 0) > 0, solved, v / self.diagonal)
+
+        return guarded
 
     def remainder(self, now: Iterate) -> jax.Array:
         """A bound on r' H^-1 r, the part of the decrement that a solve has not yet found."""

@@ -19,12 +19,12 @@ class Iterate(NamedTuple):
     """B d + g"""
     search: jax.Array
     """p, along which the next step goes."""
-    size: jax.Array
+    residual_square: jax.Array
     """The residual's squared norm, which is also the slope down p."""
-    first_size: jax.Array
-    length: jax.Array
+    first_square: jax.Array
+    search_square: jax.Array
     """|p|^2"""
-    reach: jax.Array
+    direction_square: jax.Array
     """|d|^2"""
     overlap: jax.Array
     """The inner product of d and p."""
@@ -42,12 +42,15 @@ class Iterate(NamedTuple):
 
     def within(self, forcing: Scalar) -> jax.Array:
         """Whether |B d + g| <= forcing |g|."""
-        return ~(self.size > forcing**2 * self.first_size)
+        return ~(self.residual_square > forcing**2 * self.first_square)
 
     def room(self, radius: jax.Array) -> jax.Array:
         """The step along p that takes d to `radius`."""
-        lead, left = ratio(self.overlap, self.length), jnp.maximum(radius**2 - self.reach, 0)
-        return jnp.sqrt(lead**2 + ratio(left, self.length)) - lead
+        lead, left = (
+            ratio(self.overlap, self.search_square),
+            jnp.maximum(radius**2 - self.direction_square, 0),
+        )
+        return jnp.sqrt(lead**2 + ratio(left, self.search_square)) - lead
 
 
 def conjugate_gradients(
@@ -63,30 +66,33 @@ def conjugate_gradients(
 
     def unfinished(now: Iterate) -> jax.Array:
         stopped = now.flat | now.outside | (now.num_products >= max_products)
-        return (now.size > 0) & ~stopped & ~enough(now)
+        return (now.residual_square > 0) & ~stopped & ~enough(now)
 
     def iterate(now: Iterate) -> Iterate:
         image = product(now.search)
         bend = dot(now.search, image)
-        flat = ~(bend > least_curvature * now.length)
-        outside = now.outside if radius is None else now.size > bend * now.room(radius)
-        step = jnp.where(flat | outside, 0, now.size) / positive_or_one(bend)
+        flat = ~(bend > least_curvature * now.search_square)
+        outside = now.outside if radius is None else now.residual_square > bend * now.room(radius)
+        step = jnp.where(flat | outside, 0, now.residual_square) / positive_or_one(bend)
         residual = jnp.where(step > 0, now.residual + step * image, now.residual)
         scaled = precondition(residual)
         size = dot(residual, scaled)
-        turn = size / now.size
+        turn = size / now.residual_square
         return Iterate(
             direction=now.direction + step * now.search,
             residual=residual,
             search=jnp.where(step > 0, turn * now.search - scaled, now.search),
-            size=size,
-            first_size=now.first_size,
-            length=jnp.where(step > 0, size + turn**2 * now.length, now.length),
-            reach=now.reach + step * (2 * now.overlap + step * now.length),
-            overlap=turn * (now.overlap + step * now.length),
-            decrement=now.decrement + step * now.size,
-            last_term=step * now.size,
-            curvature=bend / now.length,
+            residual_square=size,
+            first_square=now.first_square,
+            search_square=jnp.where(
+                step > 0, size + turn**2 * now.search_square, now.search_square
+            ),
+            direction_square=now.direction_square
+            + step * (2 * now.overlap + step * now.search_square),
+            overlap=turn * (now.overlap + step * now.search_square),
+            decrement=now.decrement + step * now.residual_square,
+            last_term=step * now.residual_square,
+            curvature=bend / now.search_square,
             num_products=now.num_products + 1,
             flat=flat,
             outside=outside,
@@ -98,10 +104,10 @@ def conjugate_gradients(
         direction=jnp.zeros_like(grad),
         residual=grad,
         search=-first,
-        size=size,
-        first_size=size,
-        length=size,
-        reach=zero,
+        residual_square=size,
+        first_square=size,
+        search_square=size,
+        direction_square=zero,
         overlap=zero,
         decrement=zero,
         last_term=zero,

@@ -27,7 +27,10 @@ class Leg(NamedTuple):
 
     @classmethod
     def between(cls, old: Point, new: Point, rise: Scalar, sensitivity: Scalar = 0.0) -> "Leg":
-        """`rise` is that of a term which the gradients leave out. `rounding` has `sensitivity`."""
+        """`rise` is that of a term which the gradients leave out, such as l1.
+
+        `sensitivity` is passed on to `rounding`.
+        """
         first, last = (dot(point.grad, new.x - old.x) + rise for point in (old, new))
         gain = -change(old.value, new.value - old.value, (first + last) / 2, sensitivity)
         return cls(first, last, jnp.where(jnp.isfinite(new.value + last), gain, 0))

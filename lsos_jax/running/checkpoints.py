@@ -93,7 +93,7 @@ def _migrate_auto(saved: Arrays, where: tuple[str, ...], like: State) -> Arrays:
         ("opening", "damping"): 1,
         ("opening", "pairs", "scale"): 1,
         ("region", "radius"): control.get("radius", 0),
-        ("region", "damping"): control.get("damping", 0),
+        ("region", "shift"): control.get("damping", 0),
         ("region", "steps"): control.get("newton_steps", 0),
     }
 

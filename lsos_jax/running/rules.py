@@ -26,7 +26,7 @@ _HOPELESS = 100
 _RUNAWAY_EPOCHS = {True: 3, False: 6}
 """Epochs in a row with an endless fall. Unless the loss is convex, one ray proves little."""
 _RUNAWAY_INTERVAL = 4
-"""A look for such a fall takes a pass or two, so without cause only every so many epochs get one."""
+"""A look for such a fall takes a pass or two, so without a cause one epoch in four gets it."""
 _PLATEAU = 1e-6
 """A gradient below this share of its largest norm has come to rest."""
 _MUCH = 1e-3
@@ -106,7 +106,7 @@ class Rule(abc.ABC):
         """Whether the run is stuck on a plateau, such as that of saturated sigmoids."""
 
     @property
-    def loss_so_far(self) -> jax.Array:
+    def rise_above_start(self) -> jax.Array:
         """By how much the objective is clearly above its start."""
         return -self.gain_so_far - epsilon(self.start) ** 0.5 * jnp.abs(self.start)
 
@@ -122,7 +122,7 @@ class ByTolerance(Rule):
         return self.small & ~((self.gain_so_far > 0) & (doubling > much))
 
     def rests_above_start(self) -> jax.Array:
-        return self.converged() & (self.loss_so_far > self.tol)
+        return self.converged() & (self.rise_above_start > self.tol)
 
 
 class WithoutUnits(Rule):
@@ -171,7 +171,7 @@ class WithoutUnits(Rule):
 
     def rests_above_start(self) -> jax.Array:
         flat = self.point.grad_norm <= _PLATEAU * self.run.most_grad_norm
-        return (self.test.passed | flat) & (self.loss_so_far > 0)
+        return (self.test.passed | flat) & (self.rise_above_start > 0)
 
     def _could_end(self) -> jax.Array:
         warm = (self.run.epochs == 0) & self._looks_solved()
@@ -200,7 +200,8 @@ class WithoutUnits(Rule):
         """Whether rounding x alone keeps the gradient from being small."""
         run = self.run
         hopeless = (run.idle_epochs >= _SETTLED) & (run.least_grad_norm > _HOPELESS * self.tol)
-        return (self.test.floor > self.tol) & ((run.epochs == 0) | hopeless)
+        from_the_start = (run.epochs == 0) & (self.point.grad_norm <= self.test.floor)
+        return (self.test.floor > self.tol) & (from_the_start | hopeless)
 
     def _has_waited(self) -> jax.Array:
         """Whether a small gradient is worth no more epochs."""

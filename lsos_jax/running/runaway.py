@@ -10,7 +10,7 @@ from lsos_jax._core.control import branch, repeat
 from lsos_jax._core.numerics import dot, epsilon
 from lsos_jax.objectives.problem import Point, Problem
 
-_GROWTH = 1e-3
+_GROWING = 1e-3
 """An entry that grew by this share in an epoch may be running off."""
 
 
@@ -26,19 +26,21 @@ def falls_without_end(
     penalty, x = problem.penalty, point.x
     open_ended = jnp.where(x > 0, penalty.upper == jnp.inf, penalty.lower == -jnp.inf)
     loose = (penalty.ridge == 0) & open_ended
-    growing = loose & (jnp.abs(x) > (1 + _GROWTH) * jnp.abs(previous))
+    growing = loose & (jnp.abs(x) > (1 + _GROWING) * jnp.abs(previous))
 
-    def probe(carry: tuple[jax.Array, jax.Array]) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+    def try_ray(
+        carry: tuple[jax.Array, jax.Array],
+    ) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
         second = carry[0]
         ray = jnp.where(jnp.where(second, growing, loose), x, 0)
         first = dot(point.grad, ray) + penalty.slope(x, ray)
         end = _follow(problem, x, ray, first, (first < 0) | (suspected & (first == 0) & ~second))
-        found = end.falling & (~second | (~end.level & (end.rate >= -first / 2)))
+        found = end.falling & (~second | (~end.stopped & (end.rate >= -first / 2)))
         return (jnp.asarray(True), found), ~(found | second)
 
     no = jnp.asarray(False)
     wanted &= jnp.any(penalty.ridge == 0)  # a constant l2 then takes all this out of the program
-    return branch(wanted, lambda: repeat(probe, (no, no), suspected | jnp.any(growing))[1], no)
+    return branch(wanted, lambda: repeat(try_ray, (no, no), suspected | jnp.any(growing))[1], no)
 
 
 class _Walk(NamedTuple):
@@ -47,7 +49,7 @@ class _Walk(NamedTuple):
     """Whether the objective has neither turned up nor levelled off abruptly."""
     rate: jax.Array
     """How fast it fell against log t, where it last did."""
-    level: jax.Array
+    stopped: jax.Array
     """Whether it has stopped falling."""
 
 

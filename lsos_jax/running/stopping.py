@@ -71,14 +71,20 @@ def assess(
 
     # No step is small beside a minimiser of zero, so there the gain so far is the only scale.
     remaining = dot(grad, x)
-    vanishing = (remaining >= 0) & (remaining <= precision**2 * gain)
-    vanishing &= extent <= _PRECISION[bits][1] ** 2 * gain
+    nears_zero = (remaining >= 0) & (remaining <= precision**2 * gain)
+    nears_zero &= extent <= _PRECISION[bits][1] ** 2 * gain
     # An entry without curvature has no Newton step, so its rows' gradients have to cancel.
-    level = jnp.all(system.bent | (jnp.abs(grad) <= offset * system.sizes))
+    flat_ones_cancel = jnp.all(system.bent | (jnp.abs(grad) <= offset * system.sizes))
+    limit = jnp.where(flat_ones_cancel, negligible, -1)
     depth = jnp.where(negligible > 0, _SADDLE_DEPTH * negligible, epsilon(x))
     slopes = jnp.where(system.bent, grad, 0)
-    done, down = _solve(system, slopes, negligible, level, vanishing, problem.convex, depth)
-    passed = _confirm(problem, point, system, done, vanishing, down, depth)
+    nothing_left, down = _solve(
+        system, slopes, limit, nears_zero, None if problem.convex else depth
+    )
+    zero_is_minimum, is_saddle = _look(
+        problem, point, system, nears_zero & ~nothing_left, down, depth
+    )
+    passed = (nothing_left | zero_is_minimum) & ~is_saddle
     floor = norm(system.sizes) + jnp.sqrt(extent) * jnp.sqrt(jnp.sum(diagonal))
     return Assessment(passed, negligible, epsilon(x) * floor)
 
@@ -96,74 +102,78 @@ def _spread(problem: Problem, point: Point, system: MeasuredSystem) -> jax.Array
 def _solve(
     system: MeasuredSystem,
     slopes: jax.Array,
-    negligible: jax.Array,
-    level: jax.Array,
-    vanishing: jax.Array,
-    convex: bool,
-    depth: jax.Array,
+    limit: jax.Array,
+    nears_zero: jax.Array,
+    depth: jax.Array | None,
 ) -> tuple[jax.Array, jax.Array | None]:
-    """Whether the decrement is negligible; and a step along negative curvature, or zero."""
+    """Whether the decrement is within `limit`; and a step along negative curvature, or zero.
+
+    That step falls by `depth`, and is looked for only if the test could otherwise pass.
+    """
     most = min(_MAX_PRODUCTS, 10 * len(slopes) + 10)
 
     def solve(probing: jax.Array | bool) -> Iterate:
         def enough(now: Iterate) -> jax.Array:
-            decided = now.decrement + system.remainder(now) <= negligible
-            return select(probing, probed(now), decided | (now.decrement > negligible))
+            decided = (now.decrement > limit) | (now.decrement + system.remainder(now) <= limit)
+            return select(probing, probed(now), decided)
 
         right_side = select(probing, system.probe(system.diagonal), slopes)
         return system.solve(right_side, enough, select(probing, min(MAX_PROBES, most), most))
 
-    if convex:
-        return level & (_decrement(solve(False)) <= negligible), None
+    if depth is None:
+        return _decrement(solve(False)) <= limit, None
 
     # Both solves are trips of one loop, so that the Hessian's product is compiled once.
     def trip(carry: tuple[Any, ...]) -> tuple[Any, jax.Array]:
-        probing, done, _ = carry
+        probing, within, _ = carry
         end = solve(probing)
-        done = jnp.where(probing, done, level & (_decrement(end) <= negligible))
+        within = jnp.where(probing, within, _decrement(end) <= limit)
         down = jnp.where(probing, way_down(end, depth), 0) * end.search
-        return (jnp.asarray(True), done, down), ~probing & (done | vanishing)
+        return (jnp.asarray(True), within, down), ~probing & (within | nears_zero)
 
     no = jnp.asarray(False)
-    _, done, down = repeat(trip, (no, no, jnp.zeros_like(slopes)))
-    return done, down
+    return repeat(trip, (no, no, jnp.zeros_like(slopes)))[1:]
 
 
 def _decrement(end: Iterate) -> jax.Array:
     """With what lies along the last direction, if the solve has stopped because that is flat."""
-    bend = jnp.maximum(jnp.abs(end.curvature), epsilon(end.size) ** 2)
-    beyond = jnp.where(jnp.isfinite(bend), ratio(end.size, end.length) / bend, 1) * end.size
+    bend = jnp.maximum(jnp.abs(end.curvature), epsilon(end.residual_square) ** 2)
+    beyond = (
+        jnp.where(jnp.isfinite(bend), ratio(end.residual_square, end.search_square) / bend, 1)
+        * end.residual_square
+    )
     return end.decrement + jnp.where(end.flat, beyond, 0)
 
 
-def _confirm(
+def _look(
     problem: Problem,
     point: Point,
     system: MeasuredSystem,
-    done: jax.Array,
-    vanishing: jax.Array,
+    at_zero: jax.Array,
     down: jax.Array | None,
     depth: jax.Array,
-) -> jax.Array:
-    """The verdict, after a look at the gradients that a suspected zero or saddle calls for."""
-    x, unit = point.x, epsilon(point.x)
-    looks = [(~done & vanishing, unit**4 * x)]
-    if down is not None:
-        looks += [(jnp.any(down != 0), x + side * down) for side in (1, -1)]
+) -> tuple[jax.Array, jax.Array]:
+    """Whether zero is the minimum, if that is asked; and whether both ways along `down` fall.
 
-    def look(to: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Whether the objective still falls there; and whether that is a minimum at zero."""
+    Each takes the gradient at other points. One loop visits all, so that it is compiled once.
+    """
+    x, unit, roots = point.x, epsilon(point.x), lax.rsqrt(system.diagonal)
+    visits = [(at_zero, unit**4 * x)]
+    if down is not None:
+        visits += [(jnp.any(down != 0), x + side * down) for side in (1, -1)]
+
+    def visit(to: jax.Array) -> tuple[jax.Array, jax.Array]:
         there = problem.evaluate(problem.penalty.project(to))
         grad, here = (problem.penalty.least_subgradient(p.x, p.grad) for p in (there, point))
-        roots = lax.rsqrt(system.diagonal)
-        vanishes = jnp.max(jnp.abs(grad * roots)) <= unit**3 * jnp.max(jnp.abs(here * roots))
         slope = dot(grad, there.x - x)
-        at_zero = jnp.all(jnp.abs(there.x) <= unit * jnp.abs(x)) & vanishes & (slope <= 0)
-        return slope < -depth / 2, at_zero
+        # The gradient must shrink with x, for which one factor of `unit` is allowed as a margin.
+        vanishes = jnp.max(jnp.abs(grad * roots)) <= unit**3 * jnp.max(jnp.abs(here * roots))
+        reached_zero = jnp.all(jnp.abs(there.x) <= unit * jnp.abs(x))
+        return reached_zero & vanishes & (slope <= 0), slope < -depth / 2
 
     no = jnp.asarray(False)
-    falls, at_zero = lax.map(
-        lambda each: branch(each[0], lambda: look(each[1]), (no, no)),
-        tuple(map(jnp.stack, zip(*looks, strict=True))),
+    (zero_is_minimum, *_), (_, *sides_fall) = lax.map(
+        lambda each: branch(each[0], lambda: visit(each[1]), (no, no)),
+        tuple(map(jnp.stack, zip(*visits, strict=True))),
     )
-    return (done | at_zero[0]) & ~(jnp.all(falls[1:]) & (down is not None))
+    return zero_is_minimum, (sides_fall[0] & sides_fall[1]) if sides_fall else no

@@ -71,7 +71,7 @@ def box_step(
         direction = jnp.where(now.free, step.direction, 0)
         Trial = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 
-        def attempt(last: Trial) -> Trial:
+        def shorter(last: Trial) -> Trial:
             count = last[0]
             target = jnp.clip(now.target + 0.25 ** count.astype(x.dtype) * direction, lower, upper)
             move = target - now.target
@@ -82,7 +82,7 @@ def box_step(
 
         trials, good, target, image = lax.while_loop(
             lambda trial: ~trial[1] & (trial[0] < _MAX_TRIALS),
-            attempt,
+            shorter,
             (jnp.int32(0), jnp.asarray(False), now.target, jnp.zeros_like(x)),
         )
         met = ((target <= lower) & (direction < 0)) | ((target >= upper) & (direction > 0))

@@ -14,16 +14,16 @@ from lsos_jax.solvers.auto.state import AutoState, Region
 
 _WIDENING = 2.0
 """The radius after a whole step, in that step's lengths."""
-_FIRST_DAMPING = 0.01
+_FIRST_SHIFT = 0.01
 """Far from the answer, most entries that a step frees will not stay free."""
-_MORE_DAMPING, _LESS_DAMPING = 3.0, 0.1
-"""Damping shortens the steps of the entries with little curvature, which sides obstruct most."""
+_MORE_SHIFT, _LESS_SHIFT = 3.0, 0.1
+"""The shift shortens the steps of the entries with little curvature, which sides obstruct most."""
 _STALE_STEPS = 8
 """The most that one estimate serves, since a constant in the loss can hide any gain."""
 _EPOCH_WORK, _MOST_CHEAP_STEPS = 2**26, 256
 """On a small problem, an epoch may hold as many steps as take this many operations."""
-_GROWTH = 16
-"""On any problem, it may hold a step for every so many taken before it, and up to that many."""
+_LONG_RUN = 16
+"""On any problem, an epoch after n steps may hold n / 16, up to 16."""
 
 
 class Newton:
@@ -34,11 +34,11 @@ class Newton:
 
     def init(self, x: jax.Array) -> Region:
         zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
-        return Region(zero, zero, zero + _FIRST_DAMPING, count, count, jnp.asarray(False))
+        return Region(zero, zero, zero + _FIRST_SHIFT, count, count, jnp.asarray(False))
 
     def propose(self, state: AutoState, everything: Sample) -> Proposal:
         problem, penalty, x = self._problem, self._problem.penalty, state.anchor.x
-        grad, damping = penalty.least_subgradient(x, state.anchor.grad), state.region.damping
+        grad, shift = penalty.least_subgradient(x, state.anchor.grad), state.region.shift
         model = self._quadratic(everything, state, grad)
         if penalty.smooth:
             direction, length, products = model.solve(grad, None)
@@ -50,19 +50,20 @@ class Newton:
             step = box_step(model.hessian, x, grad, sides, model.solve)
             path = Path(step.target - x, Box(*sides, step.target))
             length, products = step.length, step.num_products
-            damping *= jnp.where(step.obstructed, _MORE_DAMPING, _LESS_DAMPING)
-            damping = jnp.clip(damping, epsilon(x) ** 2, 1)
+            shift *= jnp.where(step.obstructed, _MORE_SHIFT, _LESS_SHIFT)
+            shift = jnp.clip(shift, epsilon(x) ** 2, 1)
         state = state._replace(
             k=state.k + 1,
             passes=state.passes.add(problem, whole=model.passes(products)),
             estimate=model.estimate,
-            region=state.region._replace(radius=model.radius, length=length, damping=damping),
+            region=state.region._replace(radius=model.radius, length=length, shift=shift),
         )
         return Proposal(state, path, self._terms)
 
     def learn(self, state: AutoState, found: Found) -> AutoState:
         old, reach = state.region, found.step * state.region.length
         widened = jnp.where(old.radius > 0, jnp.maximum(old.radius, _WIDENING * reach), 0)
+        # A step that fails at every length leaves no radius, and the next is solved strictly.
         region = old._replace(
             radius=jnp.where(found.step < 1, reach, widened),
             steps=old.steps + 1,
@@ -76,7 +77,7 @@ class Newton:
         """How many an epoch holds. That grows with the steps so far: easy problems get one."""
         so_far = state.region.steps
         cheap = jnp.minimum(so_far // 2, self._cheap_steps)
-        return jnp.maximum(cheap, jnp.clip(so_far // _GROWTH, 1, _GROWTH))
+        return jnp.maximum(cheap, jnp.clip(so_far // _LONG_RUN, 1, _LONG_RUN))
 
     def _least_gain(self, state: AutoState) -> jax.Array:
         """The gain of a step that changes only the last digits of x, or of a slope."""

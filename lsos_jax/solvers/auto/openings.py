@@ -37,5 +37,5 @@ class Opening(Protocol):
     def trusts_units(self, state: AutoState) -> jax.Array | bool:
         """As `Request.trusted`."""
 
-    def attempts(self, state: AutoState) -> jax.Array | None:
-        """How many an epoch holds that begins at `state`. None stands for always one."""
+    def attempts(self, state: AutoState) -> jax.Array | int | None:
+        """How many an epoch holds that begins at `state`. None is one, also in the finish."""

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 
 from lsos_jax._core.cost import PRODUCT_SPEEDUP
 from lsos_jax._core.numerics import dot, norm
-from lsos_jax.curvature.estimate import STRAIGHT, Diagonal, usable
+from lsos_jax._core.trees import select
+from lsos_jax.curvature.estimate import Diagonal, least_curvature, usable
 from lsos_jax.curvature.layers import EIGH
 from lsos_jax.curvature.system import NewtonSystem, preconditioner
 from lsos_jax.objectives.problem import Problem, Sample
@@ -16,6 +17,8 @@ from lsos_jax.solvers.auto.trust_region import Step, exact_step, truncated_step
 _USUAL_PRODUCTS = 64
 _PROBE_INTERVAL = 4
 """Of this many idle steps in a row, the second looks for the way off a saddle."""
+_SMALL = 1e-3
+"""The size of a step off a saddle, beside the objective's scale."""
 _SMALL_JACOBIAN = 2**19
 """Up to this many rows times parameters, steps are so cheap that they can be cautious."""
 _PROMISING = 1e-3
@@ -43,15 +46,15 @@ class Truncated:
     def hessian(self, v: jax.Array) -> jax.Array:
         if self._problem.penalty.smooth:
             return self._product(v)
-        return self._product(v) + self._state.region.damping * self.estimate.diagonal * v
+        return self._product(v) + self._state.region.shift * self.estimate.diagonal * v
 
     def solve(self, grad: jax.Array, free: jax.Array | None) -> Step:
         problem, region = self._problem, self._state.region
-        inverse = preconditioner(problem, self.estimate.factorised(free, region.damping))
+        inverse = preconditioner(problem, self.estimate.factorised(free, region.shift))
         system, probe = NewtonSystem(self.hessian, inverse, free), None
         if not problem.convex:
             due = region.idle_steps % _PROBE_INTERVAL == 1
-            probe = due, system.probe(self.estimate.diagonal), STRAIGHT * self._state.scale
+            probe = due, system.probe(self.estimate.diagonal), _SMALL * self._state.scale
         return truncated_step(system, grad, self.radius, region.failed, probe)
 
     def passes(self, num_products: jax.Array) -> jax.Array | int:
@@ -67,21 +70,20 @@ class Exact:
     """
 
     def __init__(self, everything: Sample, state: AutoState, grad: jax.Array) -> None:
-        problem, region, root = everything.problem, state.region, jnp.sqrt(state.scale)
+        problem, root = everything.problem, jnp.sqrt(state.scale)
         self._matrix, self._passes = problem.matrix_of(everything.hessian()), problem.size
         if _is_cautious(problem) and problem.size <= problem.total_rows:
-            product, valid = everything.gauss_newton()
-            matrix, self._passes = problem.matrix_of(product), 2 * problem.size
-            whole = exact_step(matrix, grad, usable(jnp.diagonal(matrix)), root / STRAIGHT)
-            valid &= -dot(whole.direction, grad) > _PROMISING * state.anchor.value
-            valid &= ~region.failed & (region.steps < _GAUSS_NEWTON_STEPS)
-            self._matrix = jnp.where(valid, matrix, self._matrix)
-        own = jnp.maximum(jnp.abs(jnp.diagonal(self._matrix)), STRAIGHT * (grad / root) ** 2)
-        self.estimate = Diagonal(jnp.maximum(state.estimate.diagonal, own))
+            self._matrix = select(*_gauss_newton(everything, state, grad), self._matrix)
+            self._passes += problem.size
+        bends = jnp.maximum(
+            jnp.abs(jnp.diagonal(self._matrix)), least_curvature((grad / root) ** 2)
+        )
+        self.estimate = Diagonal(jnp.maximum(state.estimate.diagonal, bends))
         self._diagonal = usable(self.estimate.diagonal)
+        # The first radius is the length of a Newton step on the diagonal alone.
         steepest = norm(grad / jnp.sqrt(self._diagonal))
-        first = jnp.where(steepest > 0, steepest, STRAIGHT * root)
-        self.radius = jnp.where(region.radius > 0, region.radius, first)
+        first = jnp.where(steepest > 0, steepest, _SMALL * root)
+        self.radius = jnp.where(state.region.radius > 0, state.region.radius, first)
 
     @staticmethod
     def work(problem: Problem) -> int:
@@ -103,6 +105,19 @@ class Exact:
 
     def passes(self, num_products: jax.Array) -> jax.Array | int:
         return self._passes
+
+
+def _gauss_newton(
+    everything: Sample, state: AutoState, grad: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Whether the Gauss-Newton matrix should serve for this step; and that matrix."""
+    product, is_sum_of_squares = everything.gauss_newton()
+    matrix, region = everything.problem.matrix_of(product), state.region
+    far = jnp.sqrt(state.scale) / _SMALL
+    step = exact_step(matrix, grad, usable(jnp.diagonal(matrix)), far)
+    promising = -dot(step.direction, grad) > _PROMISING * state.anchor.value
+    trusted = ~region.failed & (region.steps < _GAUSS_NEWTON_STEPS)
+    return is_sum_of_squares & promising & trusted, matrix
 
 
 def _is_cautious(problem: Problem) -> bool:

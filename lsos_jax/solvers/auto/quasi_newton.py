@@ -22,9 +22,9 @@ _MORE_DAMPING, _LESS_DAMPING = 16.0, 0.8
 _TRUSTED = 1e-5
 """Below this damping, tiny or huge curvature is put down to a parameter's units."""
 _AGEING = 5
-"""An estimate serves for the last one in this many steps, at least."""
-_GROWTH, _FEWEST_STEPS, _MOST_STEPS = 8, 4, 64
-"""An epoch holds a step for every so many that were taken before it, within these limits."""
+"""At step k, an estimate is kept until it has served for k / 5 steps."""
+_EPOCH_SHARE, _FEWEST_STEPS, _MOST_STEPS = 8, 4, 64
+"""An epoch that begins at step k holds k / 8 steps, within these limits."""
 
 
 class Memory(NamedTuple):
@@ -75,7 +75,7 @@ class QuasiNewton:
         return (state.opening.damping < _TRUSTED) | state.finishing
 
     def attempts(self, state: AutoState) -> jax.Array:
-        return jnp.clip(state.k // _GROWTH, _FEWEST_STEPS, _MOST_STEPS)
+        return jnp.clip(state.k // _EPOCH_SHARE, _FEWEST_STEPS, _MOST_STEPS)
 
     def _inverse(self, state: AutoState) -> LinearMap:
         return preconditioner(self._problem, state.estimate.factorised(), state.opening.damping)

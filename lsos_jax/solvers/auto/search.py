@@ -21,7 +21,7 @@ from lsos_jax.parts.protocols import Move
 
 _MAX_TRIALS, LONGEST = np.int32(30), 2.0**12
 """The longest step keeps an endless fall finite."""
-_STRAIGHT = 0.9
+_UNBENT = 0.9
 """A step that ends on this share of its first slope is made eight times as long, and not twice."""
 _QUADRATIC = 0.01
 """On a quadratic, the trapezoid rule on the slopes gives the gain. It may be off by this share."""
@@ -81,7 +81,7 @@ def search(
 ) -> Found:
     """From t = 1, shorten the step until it gains enough, or lengthen it while it ends steeply."""
 
-    def attempt(carry: tuple[jax.Array, Found]) -> tuple[tuple[jax.Array, Found], jax.Array]:
+    def trial(carry: tuple[jax.Array, Found]) -> tuple[tuple[jax.Array, Found], jax.Array]:
         t, best = carry
         end = problem.evaluate(path.at(start.x, t))
         leg = Leg.between(start, end, problem.penalty.rise(start.x, end.x), sensitivity)
@@ -101,7 +101,7 @@ def search(
 
     zero = jnp.zeros_like(start.value)
     nothing = Found(zero, start, zero, jnp.int32(0), jnp.asarray(False))
-    return repeat(attempt, (zero + 1, nothing), jnp.asarray(terms.trials > 0))[1]
+    return repeat(trial, (zero + 1, nothing), jnp.asarray(terms.trials > 0))[1]
 
 
 def _is_better_rounded(start: Point, end: Point, leg: Leg) -> jax.Array:
@@ -117,7 +117,7 @@ def _is_quadratic(leg: Leg) -> jax.Array:
 
 
 def _growth(leg: Leg) -> jax.Array:
-    return jnp.where(leg.last_slope < _STRAIGHT * leg.first_slope, 8, 2)
+    return jnp.where(leg.last_slope < _UNBENT * leg.first_slope, 8, 2)
 
 
 def _shrinkage(leg: Leg) -> jax.Array:

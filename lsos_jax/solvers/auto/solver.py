@@ -6,7 +6,8 @@
               learn from the search, and move the anchor to the best point found
 
 The opening is sweeps of SVRG steps or L-BFGS steps. Its poor attempts earn it strikes, and with
-enough of those the run is `finishing`, by Newton steps.
+enough of those the run is `finishing`, by Newton steps. The opening learns from those too, and a
+clear gain hands the run back to L-BFGS.
 """
 
 from typing import Any
@@ -41,8 +42,8 @@ def lsos_auto(objective: Objective) -> Solver:
 
     On a linear model, an epoch is a sweep of SVRG steps, preconditioned by an estimate of the
     Hessian, and is undone if it does not lower the full objective. On any other loss, it is
-    several L-BFGS steps on all rows, over a Kronecker estimate. Once those stop paying, each
-    further epoch is a trust-region Newton step on all rows, or several on a small problem. With
+    several L-BFGS steps on all rows, over a Kronecker estimate. Where those stop paying, it
+    takes trust-region Newton steps on all rows: one an epoch, or several if many are needed. With
     `l1` or bounds, or with few rows, all steps are Newton steps. `num_rejected` counts what was
     undone.
     """
@@ -109,7 +110,10 @@ class Attempts(Method[AutoState]):
     def _attempt(
         self, state: AutoState, key: jax.Array, everything: Sample | None
     ) -> tuple[AutoState, Info]:
-        """Without `everything`, which is all rows at the anchor, a sweep takes only one step."""
+        """`everything` is all rows at the anchor. `step` passes None, to spare that pass.
+
+        A sweep then takes only its next step, and until its last there is nothing to search.
+        """
         state = self._renewed(state, key, everything)
         state, path, terms, on_batch = self._proposed(state, key, everything)
         found = search(self.problem, state.anchor, path, terms, state.sensitivity(self.problem))
@@ -131,7 +135,7 @@ class Attempts(Method[AutoState]):
             return self._for_keeping(estimate), passes
 
         estimate, passes = when(state.stale, renew, (state.estimate, state.passes))
-        age = jnp.where(state.stale, 1, state.age + 1)
+        age = jnp.where(state.stale, 0, state.age)
         return state._replace(estimate=estimate, passes=passes, age=age, stale=jnp.asarray(False))
 
     def _for_keeping(self, estimate: Estimate) -> Estimate:
@@ -146,11 +150,12 @@ class Attempts(Method[AutoState]):
             return by_newton(state)
         return when(
             state.finishing,
-            lambda unused: by_newton(unused.state)._replace(on_batch=unused.on_batch),
+            lambda other: by_newton(other.state)._replace(on_batch=other.on_batch),
             self._opening.propose(state, key, everything),
         )
 
     def _learnt(self, state: AutoState, found: Found) -> AutoState:
+        state = state._replace(age=state.age + 1)
         if self._opening is None:
             new = self._finish.learn(state, found)
         else:
@@ -188,7 +193,10 @@ class Attempts(Method[AutoState]):
         if not isinstance(state.direction, AutoState):
             self.require_matching(state)
         fresh, old = _with_counters(self.start(state.params), state), self.imported(state)
-        fresh = fresh._replace(passes=fresh.passes.add(self.problem, whole=1))
+        fresh = fresh._replace(
+            passes=fresh.passes.add(self.problem, whole=1),
+            initial_value=jnp.maximum(fresh.initial_value, fresh.anchor.value),
+        )
         if shapes_of(old) != shapes_of(fresh):  # other data or penalties need another plan
             return fresh
         return select(_is_same(old.anchor, fresh.anchor), old, fresh)

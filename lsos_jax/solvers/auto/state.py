@@ -15,7 +15,7 @@ STRIKES = 4
 _STALE_GAIN = 1e-3
 """A gain of this share of the objective has changed the Hessian."""
 _NEXT_GAIN = 0.01
-"""The share of the last gain that may well be left."""
+"""The next gain is assumed to be at least this share of the last."""
 
 
 class Region(NamedTuple):
@@ -25,7 +25,7 @@ class Region(NamedTuple):
     """How far a step may go, in the preconditioner's norm. Zero stands for no limit."""
     length: jax.Array
     """That of the last step proposed, in the same norm."""
-    damping: jax.Array
+    shift: jax.Array
     """The share of its diagonal that is added to the Hessian, if there are bounds or kinks."""
     steps: jax.Array
     idle_steps: jax.Array

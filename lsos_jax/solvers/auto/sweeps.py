@@ -22,7 +22,8 @@ from lsos_jax.solvers.state import Info, info_of
 _DECREASE = 0.4
 """Armijo's constant. Near a half, no step goes far beyond the minimum of its batch."""
 _GROWTH, _HIGHEST_CEILING = 1.5, 0.5
-"""Half a Newton step on a batch is as far as its noise allows."""
+"""Half a Newton step on a batch is as far as its noise allows. The first sweep may take
+whole ones, since far from the answer the gradient outweighs that noise."""
 _SLOW = 0.5
 """A sweep that gains more than this share of the last one's gain is not converging fast."""
 
@@ -68,8 +69,9 @@ class Sweeps:
     def trusts_units(self, state: AutoState) -> bool:
         return True
 
-    def attempts(self, state: AutoState) -> None:
-        return None
+    def attempts(self, state: AutoState) -> int | None:
+        """One sweep. A convex problem needs so few Newton steps that each can have an epoch too."""
+        return None if self._problem.convex else 1
 
     def _all_batches(self, state: AutoState, key: jax.Array, everything: Sample) -> AutoState:
         sweeping = ~state.finishing

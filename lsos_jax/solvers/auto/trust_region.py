@@ -55,14 +55,18 @@ def truncated_step(
     limit = select(probing, MAX_PROBES, _MAX_PRODUCTS)
     end = system.solve(select(probing, right_side, grad), enough, limit, radius)
     assumed = jnp.maximum(jnp.abs(finite_or(end.curvature, 1)), _FLAT)
-    onward = jnp.where(end.flat, ratio(end.size, assumed * end.length), jnp.inf)
+    onward = jnp.where(end.flat, ratio(end.residual_square, assumed * end.search_square), jnp.inf)
     onward = jnp.where(end.flat | end.outside, jnp.minimum(onward, end.room(radius)), 0)
-    length = jnp.sqrt(end.reach + onward * (2 * end.overlap + onward * end.length))
+    length = jnp.sqrt(
+        end.direction_square + onward * (2 * end.overlap + onward * end.search_square)
+    )
     step = Step(end.direction + onward * end.search, length, end.num_products)
     if depth is None:
         return step
-    down = way_down(end, depth) * jnp.where(dot(grad, end.search) > 0, -1, 1)
-    length = jnp.abs(down) * jnp.sqrt(end.length)
+    # Negative curvature that may be rounding would lead far along a flat direction.
+    down = jnp.where(end.curvature < -(epsilon(grad) ** 0.5), way_down(end, depth), 0)
+    down *= jnp.where(dot(grad, end.search) > 0, -1, 1)
+    length = jnp.abs(down) * jnp.sqrt(end.search_square)
     return select(probing, Step(down * end.search, length, end.num_products), step)
 
 
