@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.numerics import dot, positive_or_one
+from lsos_jax._core.numerics import dot, epsilon, positive_or_one
 from lsos_jax.curvature.estimate import Estimate
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.solvers.state import Passes
@@ -14,6 +14,8 @@ STRIKES = 4
 """With this many against the opening, Newton steps take over."""
 _STALE_GAIN = 1e-3
 """A gain of this share of the objective has changed the Hessian."""
+_MARGIN = 4096
+"""With this, at most half the digits of the objective and its gain so far count as rounding."""
 _NEXT_GAIN = 0.01
 """The next gain is assumed to be at least this share of the last."""
 
@@ -71,10 +73,15 @@ class AutoState(NamedTuple):
         return positive_or_one(jnp.maximum(jnp.abs(self.anchor.value), _NEXT_GAIN * self.last_gain))
 
     def sensitivity(self, problem: Problem) -> jax.Array:
-        """x'Dx at the anchor, for `rounding`. An entry that a bound holds is not rounded."""
-        x = self.anchor.x
+        """x'Dx at the anchor, for `rounding`. An entry that a bound holds is not rounded.
+
+        Far out on a flat tail, D is much too large. The limit keeps a real rise of the objective
+        from passing for rounding there.
+        """
+        x, value = self.anchor.x, self.anchor.value
         x = jnp.where(problem.penalty.on_bound(x), 0, x) if problem.penalty.bounded else x
-        return dot(x * self.estimate.diagonal, x)
+        limit = (jnp.abs(value) + jnp.abs(self.initial_value - value)) / (_MARGIN * epsilon(x))
+        return jnp.minimum(dot(x * self.estimate.diagonal, x), limit)
 
     def outdates_estimate(self, gain: jax.Array) -> jax.Array:
         return gain > _STALE_GAIN * jnp.abs(self.anchor.value)

@@ -1,0 +1,60 @@
+"""The time to compile follows the size of a run's program, which must not creep back."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY, classification, logistic_loss
+
+import lsos_jax as lsos
+from lsos_jax._core.fusion import materialised
+
+X, Y = classification(4000, 40)
+
+
+def network(params, row):
+    hidden = jnp.tanh(row[0] @ params[0] + params[1])
+    return (hidden @ params[2] - row[1]) ** 2
+
+
+def standard_runs():
+    sparse, zero = lsos.dataset(*classification(4000, 40, sparse=True)), np.zeros(40)
+    layers = np.ones((40, 16)), np.ones(16), np.ones(16)
+    return {
+        "dense": (lsos.logistic(0.1), zero, lsos.dataset(X, Y)),
+        "sparse": (lsos.logistic(0.1), zero, sparse),
+        "l1": (lsos.logistic(l1=0.1), zero, lsos.dataset(X, Y)),
+        "any loss": (lsos.finite_sum(logistic_loss, 0.1, convex=True), zero, (X, Y)),
+        "network": (lsos.finite_sum(network), layers, (X, Y)),
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "operations", "loops"),
+    [
+        ("dense", 2100, 20),
+        ("sparse", 2700, 21),
+        ("l1", 2150, 22),
+        ("any loss", 1900, 14),
+        ("network", 2100, 15),
+    ],
+)
+def test_the_lowered_program_is_small(name, operations, loops):
+    """The limits are about a tenth above the sizes with the oldest JAX."""
+    objective, start, data = standard_runs()[name]
+    run = jax.jit(lambda data: lsos.solve(lsos.lsos_auto(objective), start, KEY, data))
+    found = re.findall(r"= \"?stablehlo\.(\w+)", run.lower(data).as_text())
+    real = [op for op in found if op not in ("constant", "broadcast_in_dim", "convert", "reshape")]
+    assert operations / 2 < len(real) <= operations
+    assert real.count("while") <= loops
+
+
+def test_xla_does_not_fuse_across_a_materialised_array():
+    def kernels(barrier):
+        function = jax.jit(lambda x: jnp.sin(barrier(jnp.exp(x))))
+        bodies = function.lower(X).compile().as_text().partition("ENTRY")[0].split("\n}")
+        return sum(" exponential(" in body and " sine(" in body for body in bodies)
+
+    assert (kernels(lambda x: x), kernels(materialised)) == (1, 0)
