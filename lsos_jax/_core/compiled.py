@@ -20,10 +20,9 @@ T = TypeVar("T")
 KEPT = 16
 """The most recently used programs that are kept of each function. A run's program takes some 30 MB
 and 700 memory mappings, of which Linux allows a process 65,530."""
-_SMALL = 2**16
 _HASTY: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-"""These spare over a third of the time to compile. With up to `_SMALL` numbers in all its arrays a
-program's time goes into starting its kernels, so it runs no slower for them."""
+"""These spare over a third of the time to compile. A small program spends its time in starting its
+kernels, and runs no slower for them."""
 
 
 def jit_arrays(function: Callable[..., T]) -> Callable[..., T]:
@@ -49,9 +48,11 @@ def jit_arrays(function: Callable[..., T]) -> Callable[..., T]:
 class Stages:
     """Compiled calls `call(stage, *shared, args)`, whose `shared` arguments are looked at once."""
 
-    def __init__(self, call: Callable[..., Any], *shared: Any) -> None:
+    def __init__(
+        self, call: Callable[..., Any], is_small: Callable[[], bool], *shared: Any
+    ) -> None:
         (self._join, self._compiled), self._arrays = _find_stages((call, shared))
-        self._small = sum(array.size for array in self._arrays) <= _SMALL
+        self._is_small = functools.cache(is_small)
 
     def run(self, stage: Callable[..., T], *args: Any) -> T:
         return self._jitted(stage, ())(self._arrays, *args)
@@ -70,7 +71,10 @@ class Stages:
             return as_compiled(call, stage, *shared, args)
 
         if stage not in self._compiled:
-            traced.__name__, options = stage.__name__, _hasty_options() if self._small else None
+            traced.__name__, options = (
+                stage.__name__,
+                _hasty_options() if self._is_small() else None,
+            )
             self._compiled[stage] = jax.jit(
                 traced, donate_argnums=donated, compiler_options=options
             )

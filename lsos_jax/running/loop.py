@@ -63,7 +63,8 @@ def run_in_stages(stages: Stages, start: PyTree) -> tuple[Result, PyTree]:
         began = time.perf_counter()
         now, report = stages.consume(_advance, now, np.float32(passes))
         unfinished, made = np.asarray(report)
-        passes = made * _STAGE_SECONDS / (time.perf_counter() - began)
+        if jax.process_count() == 1:  # several must make the same calls, and their clocks differ
+            passes = made * _STAGE_SECONDS / (time.perf_counter() - began)
     return stages.consume(_finish, now)
 
 

@@ -21,6 +21,8 @@ from lsos_jax.parts.protocols import Part
 from lsos_jax.solvers.method import AnyMethod
 
 T = TypeVar("T")
+_SMALL_WORK = 2**16
+"""A pass of up to this many operations takes some microseconds, however well it is compiled."""
 
 
 class Prepared(NamedTuple):
@@ -68,7 +70,13 @@ def call(
 
 def stages_of(ready: Prepared, params: PyTree, data: PyTree, task: Any) -> Stages:
     """Compiled calls `stage(method, task, *args)`. The `args` must lie beside the rows."""
-    return Stages(_stage_on_rows, *_placed(ready, params, data, task))
+
+    def is_small() -> bool:
+        found = []
+        jax.eval_shape(lambda: found.append(ready.solver.objective.bind(params, data).work))
+        return found[0] + sum(leaf.size for leaf in jax.tree.leaves(params)) <= _SMALL_WORK
+
+    return Stages(_stage_on_rows, is_small, *_placed(ready, params, data, task))
 
 
 def _placed(ready: Prepared, params: PyTree, data: PyTree, args: Any) -> tuple[Any, ...]:
