@@ -200,7 +200,9 @@ class WithoutUnits(Rule):
         """Whether rounding x alone keeps the gradient from being small."""
         run = self.run
         hopeless = (run.idle_epochs >= _SETTLED) & (run.least_grad_norm > _HOPELESS * self.tol)
-        from_the_start = (run.epochs == 0) & (self.point.grad_norm <= self.test.floor)
+        # The rounding of one huge entry can hide the others' errors, which a step would mend.
+        trusted = self.test.noisy | (self.point.grad_norm <= self.test.floor)
+        from_the_start = (run.epochs == 0) & trusted
         return (self.test.floor > self.tol) & (from_the_start | hopeless)
 
     def _has_waited(self) -> jax.Array:

@@ -45,10 +45,13 @@ class Assessment(NamedTuple):
     """The gain that is not worth having."""
     floor: jax.Array
     """The gradient norm that rounding x alone may cause."""
+    noisy: jax.Array
+    """Whether the rows' noise makes up most of `negligible`."""
 
     @classmethod
     def skipped(cls, x: jax.Array) -> "Assessment":
-        return cls(jnp.asarray(False), jnp.asarray(jnp.inf, x.dtype), jnp.zeros((), x.dtype))
+        no = jnp.asarray(False)
+        return cls(no, jnp.asarray(jnp.inf, x.dtype), jnp.zeros((), x.dtype), no)
 
 
 def assess(
@@ -67,7 +70,8 @@ def assess(
     system = MeasuredSystem(problem, point, estimate, free)
     diagonal = jnp.where(system.bent, system.diagonal, 0)
     extent = dot(x * diagonal, x)
-    negligible = offset**2 * _spread(problem, point, system) + precision**2 * extent + demands.slack
+    by_noise, by_rounding = offset**2 * _spread(problem, point, system), precision**2 * extent
+    negligible = by_noise + by_rounding + demands.slack
 
     # No step is small beside a minimiser of zero, so there the gain so far is the only scale.
     remaining = dot(grad, x)
@@ -86,7 +90,7 @@ def assess(
     )
     passed = (nothing_left | zero_is_minimum) & ~is_saddle
     floor = norm(system.sizes) + jnp.sqrt(extent) * jnp.sqrt(jnp.sum(diagonal))
-    return Assessment(passed, negligible, epsilon(x) * floor)
+    return Assessment(passed, negligible, epsilon(x) * floor, by_noise > by_rounding)
 
 
 def _spread(problem: Problem, point: Point, system: MeasuredSystem) -> jax.Array:
