@@ -48,8 +48,9 @@ def run_at_once(method: AnyMethod, task: Task, start: PyTree) -> tuple[Result, P
     """The result, and what the metrics saw."""
 
     def run() -> tuple[Result, PyTree]:
-        # A fresh state holds constants. Hiding them makes a continued run round as a fresh one.
-        now = _begin(method, task, start)
+        # A fresh state holds constants. Hiding them makes a continued run round as a fresh one,
+        # and lets the first pass share the kernels of the others.
+        now = _begin(method, task, lax.optimization_barrier(start))
         now = now._replace(state=lax.optimization_barrier(now.state))
         return _finish(method, task, _advance(method, task, now)[0])
 
