@@ -126,6 +126,7 @@ def scanned(function):
     [(scanned, False), (scanned, True), (lsos.spread, False)],
     ids=["scan", "scan on sharded rows", "spread"],
 )
+@pytest.mark.slow
 def test_second_derivatives_through_a_loop_of_solves(over, sharded):
     data = lsos.shard_rows((X, Y)) if sharded else (X, Y)
 

@@ -62,6 +62,7 @@ def test_parts_of_one_shape_get_their_own_programs():
 
 
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
+@pytest.mark.slow
 def test_the_users_mesh(kind):
     mesh = jax.make_mesh((3,), ("data",), (kind,))
     theirs = jax.device_put((X, Y), NamedSharding(mesh, PartitionSpec("data")))

@@ -48,6 +48,7 @@ def test_prepared_data_stay_within_three_times_the_csr(shape, density):
     assert held <= 3 * (12 * csr.nnz + 4 * shape[0])
 
 
+@pytest.mark.slow
 def test_folds_and_a_grid_in_nested_vmaps_equal_single_runs():
     data, y = lsos.dataset(*classification(600, 40, sparse=True)), classification(600, 40)[1]
 
@@ -65,6 +66,7 @@ def test_folds_and_a_grid_in_nested_vmaps_equal_single_runs():
 
 
 @pytest.mark.parametrize("name", ["lsos_auto", "lsos_bfgs"])
+@pytest.mark.slow
 def test_wide_runs_in_turn_equal_single_runs_and_have_derivatives(name):
     features = scipy.sparse.random_array(
         (400, 5000), density=1e-3, random_state=np.random.default_rng(1)
