@@ -1,0 +1,73 @@
+"""The first small fit of a process, outside `jit`, against a jitted loop of optax.lbfgs."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from common import header, row, run_sections, seconds
+from sklearn.datasets import load_breast_cancer
+from sklearn.preprocessing import scale
+
+import lsos_jax as lsos
+
+L2, TOLERANCE, ROUNDS = 1e-3, 1e-7, 5
+
+
+def loss(params, example):
+    return optax.sigmoid_binary_cross_entropy(example[0] @ params, example[1])
+
+
+def solved(objective, start, data):
+    result = lsos.solve(lsos.lsos_auto(objective), start, jax.random.key(0), data)
+    assert result.status == lsos.Status.CONVERGED
+    return result.params
+
+
+def logistic(start, X, y):
+    return solved(lsos.logistic(L2), start, lsos.dataset(X, y))
+
+
+def finite_sum(start, X, y):
+    return solved(lsos.finite_sum(loss, L2), start, (X, y))
+
+
+@jax.jit
+def optax_lbfgs(start, X, y):
+    optimiser = optax.lbfgs()
+
+    def value(params):
+        return jnp.mean(loss(params, (X, y))) + L2 / 2 * params @ params
+
+    def step(carry):
+        params, state, _ = carry
+        now, grad = optax.value_and_grad_from_state(value)(params, state=state)
+        updates, state = optimiser.update(grad, state, params, value=now, grad=grad, value_fn=value)
+        return params + updates, state, jnp.linalg.norm(optax.tree.get(state, "grad"))
+
+    first = start, optimiser.init(start), jnp.inf
+    return jax.lax.while_loop(lambda carry: carry[2] > TOLERANCE, step, first)[0]
+
+
+def first_seconds(name):
+    X, y = load_breast_cancer(return_X_y=True)
+    jnp.zeros(1).block_until_ready()  # starts the backend, which all need
+    return seconds(globals()[name], np.zeros(X.shape[1]), scale(X), y.astype(float))
+
+
+def small_fit():
+    """Medians over rounds, in each of which every fit gets a new process."""
+    names = "logistic", "finite_sum", "optax_lbfgs"
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        times = np.reshape(list(pool.map(first_seconds, names * ROUNDS)), (ROUNDS, -1))
+    header("first fit", "seconds", "over optax.lbfgs")
+    for name, own in zip(names, times.T, strict=True):
+        row(name, f"{np.median(own):.2f}", f"{np.median(own / times[:, -1]):.2f}")
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, small_fit)
