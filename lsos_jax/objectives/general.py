@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
@@ -18,6 +19,7 @@ from lsos_jax._core.cost import costs
 from lsos_jax._core.fusion import apart
 from lsos_jax._core.numerics import column_norms, dot, ratio, take
 from lsos_jax._core.options import warn_once
+from lsos_jax._core.programs import uses
 from lsos_jax._core.trees import PyTree, cast_floats, pytree, static
 from lsos_jax.data.dataset import Dataset
 from lsos_jax.data.examples import as_examples, name_of
@@ -134,20 +136,27 @@ class GeneralProblem(Problem):
         self.row_cost, self._shared_cost = costs(
             program, [index >= shared for index in range(len(program.invars))]
         )
+        self._has_own_gradient = uses(program, "custom_vjp")
 
-    def sample(self, x: jax.Array, rows: jax.Array | None = None) -> Sample:
+    def sample(self, x: jax.Array, rows: jax.Array | None = None) -> "GeneralSample":
         return GeneralSample(self, x, rows)
 
     @functools.cached_property
-    def hessian_sum(self) -> Callable[[jax.Array, jax.Array], jax.Array]:
-        """The function (x, v) -> the sum of this device's rows' Hessians at x, times v."""
-        problem = copy.copy(self)  # so that no cycle keeps tracers alive
+    def hessian_sum(self) -> Callable[[jax.Array], LinearMap]:
+        """The function from x to the sum of this device's rows' Hessians there.
 
-        def product(x: jax.Array, v: jax.Array) -> jax.Array:
-            everything = GeneralSample(problem, x, None)
-            return everything.sum_blocks(lambda loss: hessian_product(loss, x)(v), v)
+        If the rows fit in one block, the products at x share the work that depends on x alone.
+        """
+        everything = copy.copy(self).sample  # of a copy, so that no cycle keeps tracers alive
 
-        return apart(product)
+        def in_blocks(x: jax.Array, v: jax.Array) -> jax.Array:
+            return everything(x).sum_blocks(lambda loss: hessian_product(loss, x)(v), v)
+
+        if not self.in_one_block or self._has_own_gradient:
+            product = apart(in_blocks)
+            return lambda x: functools.partial(product, x)
+        linearise, apply = apart(lambda x: everything(x).linearised()), apart(operator.call)
+        return lambda x: functools.partial(apply, linearise(x))
 
     @property
     def work(self) -> int:
@@ -292,11 +301,12 @@ class GeneralSample(Sample):
 
     def _hessian_sum(self) -> LinearMap:
         problem, x = self.problem, self.problem.shared(self.x)
-        # With bounds or kinks all steps are made of products, which then share their start.
-        if self._batch is not None or (problem.in_one_block and not problem.penalty.smooth):
-            shared = self.sum_blocks(lambda loss: hessian_product(loss, x, many=True), None)
-            return lambda v: shared(problem.shared(v))
-        return lambda v: problem.hessian_sum(x, problem.shared(v))
+        product = problem.hessian_sum(x) if self._batch is None else self.at(x).linearised()
+        return lambda v: product(problem.shared(v))
+
+    def linearised(self) -> LinearMap:
+        """The sum of the Hessians of rows that fit in one block."""
+        return self.sum_blocks(lambda loss: hessian_product(loss, self.x, many=True), None)
 
     def sum_blocks(self, of: Callable[[LinearMap], T], like: Any) -> T:
         """The sum over blocks of rows of `of(loss)`, where `loss(x)` is a block's summed loss."""
