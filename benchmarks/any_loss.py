@@ -133,7 +133,7 @@ def softmax():
     }
     header("seconds", "finite_sum", "lsos.softmax", "ratio", "difference of the objectives")
     for name, (X, y) in sets.items():
-        start, l2, times, values = jnp.zeros((X.shape[1], y.max() + 1)), 1 / len(y), [], []
+        start, l2, runs, values = jnp.zeros((X.shape[1], y.max() + 1)), 1 / len(y), [], []
         ways = (lsos.finite_sum(loss, l2), (X, y)), (lsos.softmax(l2), lsos.dataset(X, y))
         for objective, data in ways:
 
@@ -143,8 +143,9 @@ def softmax():
             compiled, _ = compile_timed(run, data := jax.device_put(data))
             result = compiled(data)
             assert result.status == lsos.Status.CONVERGED
-            times.append(warm_seconds(compiled, data))
+            runs.append((compiled, data))
             values.append(result.value)
+        times = np.min([[warm_seconds(*run) for run in runs] for _ in range(3)], axis=0)
         cells = f"{times[0] / times[1]:.2f}", f"{values[0] - values[1]:.0e}"
         row(name, *(f"{time:.3f}" for time in times), *cells)
 

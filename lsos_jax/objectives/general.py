@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import functools
 import math
-import operator
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
@@ -155,7 +154,8 @@ class GeneralProblem(Problem):
         if not self.in_one_block or self._has_own_gradient:
             product = apart(in_blocks)
             return lambda x: functools.partial(product, x)
-        linearise, apply = apart(lambda x: everything(x).linearised()), apart(operator.call)
+        linearise = apart(lambda x: everything(x).linearised())
+        apply = apart(lambda product, v: product(v))
         return lambda x: functools.partial(apply, linearise(x))
 
     @property
