@@ -1,4 +1,4 @@
-"""Draw the README's figure from the first table of docs/speed.md."""
+"""Draw the README's figure from the table of logistic regression in docs/speed.md."""
 
 from pathlib import Path
 
@@ -13,7 +13,7 @@ SHOWN = {
 }
 
 text = (DOCS / "speed.md").read_text(encoding="utf-8")
-table = text[text.index("| Seconds") :].split("\n\n")[0].replace("*", "")
+table = text[text.index("| Seconds | a9a") :].split("\n\n")[0].replace("*", "")
 (_, *names), _, *rows = (line.strip("| ").split(" | ") for line in table.splitlines())
 figure, axes = plt.subplots(figsize=(8, 2.4), layout="constrained")
 for offset, (label, starts) in enumerate(SHOWN.items(), -1):
