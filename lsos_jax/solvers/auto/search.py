@@ -57,6 +57,17 @@ class Path(NamedTuple):
             return moved
         return jnp.where(t == 1, self.box.target, jnp.clip(moved, self.box.lower, self.box.upper))
 
+    def longest(self, x: jax.Array, limit: Scalar) -> Scalar:
+        """The t at which the first entry meets its side, if that is below `limit`.
+
+        A step that ends there makes that entry exact. A longer one bends, and seldom gains.
+        """
+        if self.box is None:
+            return limit
+        sides = jnp.where(self.direction > 0, self.box.upper, self.box.lower)
+        arrivals = ratio(jnp.abs(sides - x), jnp.abs(self.direction))
+        return jnp.min(arrivals, where=self.direction != 0, initial=limit)
+
 
 class Found(NamedTuple):
     step: jax.Array
@@ -80,6 +91,7 @@ def search(
     problem: Problem, start: Point, path: Path, terms: Terms, sensitivity: jax.Array
 ) -> Found:
     """From t = 1, shorten the step until it gains enough, or lengthen it while it ends steeply."""
+    longest = path.longest(start.x, terms.longest)
 
     def trial(carry: tuple[jax.Array, Found]) -> tuple[tuple[jax.Array, Found], jax.Array]:
         t, best = carry
@@ -94,9 +106,9 @@ def search(
             surprised=best.surprised | (~best.kept & ~_is_quadratic(leg)),
         )
         steep = leg.last_slope < terms.steep * jnp.minimum(leg.first_slope, 0)
-        longer = good & steep & (t >= 1) & (t < terms.longest)
+        longer = good & steep & (t >= 1) & (t < longest)
         shorter = ~best.kept & ~(leg.first_slope > 0) & jnp.any(end.x != start.x)
-        t *= jnp.where(longer, _growth(leg), _shrinkage(leg))
+        t = jnp.where(longer, jnp.minimum(t * _growth(leg), longest), t * _shrinkage(leg))
         return (t, best), (longer | shorter) & (best.trials < terms.trials)
 
     zero = jnp.zeros_like(start.value)
