@@ -180,6 +180,7 @@ def test_a_continued_run_equals_the_uninterrupted_one(make):
         ({"start": np.zeros(4)}, ValueError, r"shape \(5,\).*\(4,\)"),
         ({"start": ZERO + np.nan}, ValueError, "params contain NaN"),
         ({"start": ZERO + 1j}, TypeError, "complex"),
+        ({"start": jax.random.key(0)}, TypeError, "params is a random key"),
         ({"start": ZERO + 1e308}, ValueError, "infinite at the starting params"),
         ({"tol": -1.0}, ValueError, "tol must be"),
         ({"max_epochs": 0}, ValueError, "max_epochs must be at least 1"),

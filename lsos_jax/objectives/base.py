@@ -99,6 +99,8 @@ def _as_array(path: Any, leaf: Any) -> jax.Array:
             f"{name} must be an array of numbers, got {type(leaf).__name__}. Split a model into "
             "its arrays and the rest, as equinox.partition and nnx.split do."
         ) from None
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        raise TypeError(f"{name} is a random key, which cannot be optimised. Pass it as `key`.")
     if jnp.iscomplexobj(array):
         raise TypeError(f"{name} is complex. Optimise its real and imaginary parts as two arrays.")
     if jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 4:
