@@ -10,7 +10,7 @@ import numpy as np
 
 from lsos_jax._core.compiled import jit_arrays
 from lsos_jax._core.numerics import first_true, nan_unless
-from lsos_jax._core.trees import PyTree, brief, cast_floats, is_traced
+from lsos_jax._core.trees import PyTree, brief, cast_floats, is_key, is_traced
 from lsos_jax.data.sharding import PerRow, Sharded, beside_rows, on_own_rows
 from lsos_jax.objectives.penalty import Penalty
 from lsos_jax.objectives.problem import Problem, flatten
@@ -99,7 +99,7 @@ def _as_array(path: Any, leaf: Any) -> jax.Array:
             f"{name} must be an array of numbers, got {type(leaf).__name__}. Split a model into "
             "its arrays and the rest, as equinox.partition and nnx.split do."
         ) from None
-    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+    if is_key(array):
         raise TypeError(f"{name} is a random key, which cannot be optimised. Pass it as `key`.")
     if jnp.iscomplexobj(array):
         raise TypeError(f"{name} is complex. Optimise its real and imaginary parts as two arrays.")

@@ -60,7 +60,7 @@ class Path(NamedTuple):
     def longest(self, x: jax.Array, limit: Scalar) -> Scalar:
         """The t at which the first entry meets its side, if that is below `limit`.
 
-        A step that ends there makes that entry exact. A longer one bends, and seldom gains.
+        Ending there settles that entry, to rounding, which spares later Newton steps.
         """
         if self.box is None:
             return limit
