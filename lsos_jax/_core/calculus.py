@@ -6,8 +6,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.numerics import epsilon, norm, positive_or_one
+from lsos_jax._core.numerics import epsilon, positive_or_one
 from lsos_jax._core.programs import uses
+from lsos_jax._core.vectors import norm
 
 Function = Callable[[jax.Array], jax.Array]
 

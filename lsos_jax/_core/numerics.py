@@ -15,13 +15,6 @@ def dot(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-def norm(vector: jax.Array) -> jax.Array:
-    """The Euclidean norm, without overflow or underflow in the squares."""
-    largest = jnp.max(jnp.abs(vector))
-    scaled = vector / positive_or_one(largest)
-    return largest * jnp.sqrt(dot(scaled, scaled))
-
-
 def times(matrix: jax.Array, v: jax.Array) -> jax.Array:
     """`dot`, where the time to compile matters more than a few microseconds.
 

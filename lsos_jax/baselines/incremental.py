@@ -8,8 +8,9 @@ from jax import lax
 
 from lsos_jax._core import options
 from lsos_jax._core.control import lane_by_lane, when
-from lsos_jax._core.numerics import dot, epsilon, norm
+from lsos_jax._core.numerics import dot, epsilon
 from lsos_jax._core.trees import pytree, static
+from lsos_jax._core.vectors import norm
 from lsos_jax.objectives.base import Objective
 from lsos_jax.objectives.problem import Problem, flatten
 from lsos_jax.parts.pairs import unit

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from lsos_jax._core.control import lane_by_lane
-from lsos_jax._core.numerics import dot, finite_or, ratio, sum_rows, times
+from lsos_jax._core.numerics import dot, finite_or, ratio, sum_rows
 from lsos_jax._core.trees import Scalar
+from lsos_jax.curvature.basis import Basis, eigenvectors, factor_of
 from lsos_jax.curvature.estimate import Damping, excess, geometric_mean, usable
 from lsos_jax.curvature.layers import Layer
 
@@ -26,11 +26,10 @@ units. The others keep theirs, in which the penalty is a multiple of I in any ba
 
 
 class Factors(NamedTuple):
-    """M for one layer. A side without eigenvectors stays diagonal."""
+    """M for one layer."""
 
     units: jax.Array
-    left: jax.Array | None
-    right: jax.Array | None
+    basis: Basis
     values: jax.Array
 
     @classmethod
@@ -60,16 +59,11 @@ class Factors(NamedTuple):
             right, column_sums, base = _rotated(sketches, base)
         if any(layer.rotates):
             squares = jnp.outer(row_sums, ratio(column_sums, jnp.sum(column_sums)))
-        return cls(units, left, right, usable(squares + base))
+        return cls(units, Basis(left, right), usable(squares + base))
 
     def solve(self, v: jax.Array, shift: Scalar) -> jax.Array:
-        v = v.reshape(self.units.shape) / self.units
-        v = v if self.left is None else times(self.left.T, v)
-        v = v if self.right is None else dot(v, self.right)
-        v = v / (self.values + shift)
-        v = v if self.right is None else dot(v, self.right.T)
-        v = v if self.left is None else times(self.left, v)
-        return (v / self.units).ravel()
+        v = self.basis.into(v.reshape(self.units.shape) / self.units)
+        return (self.basis.back(v / (self.values + shift)) / self.units).ravel()
 
 
 class Kronecker(NamedTuple):
@@ -102,7 +96,9 @@ class Kronecker(NamedTuple):
         def factors(layer: Layer) -> Factors:
             sides = zip(layer.shape, layer.rotates, strict=True)
             left, right = (jnp.zeros((n, n), dtype) if dense else None for n, dense in sides)
-            return Factors(jnp.ones(layer.shape, dtype), left, right, jnp.ones(layer.shape, dtype))
+            return Factors(
+                jnp.ones(layer.shape, dtype), Basis(left, right), jnp.ones(layer.shape, dtype)
+            )
 
         diagonal = jnp.zeros(sum(layer.size for layer in layers), dtype)
         return cls(diagonal, tuple(map(factors, layers)), jnp.zeros((), dtype))
@@ -119,10 +115,8 @@ class Kronecker(NamedTuple):
 
 def _rotated(sketches: jax.Array, base: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The eigenvectors of the last axis's factor; and in them, that factor and the diagonal."""
-    rows = sketches.reshape(-1, sketches.shape[-1])
-    factor = finite_or(dot(rows.T, rows), 0)
-    whole = factor + jnp.diag(finite_or(sum_rows(base), 0))
-    vectors = lane_by_lane(lambda: jnp.linalg.eigh(whole, symmetrize_input=False)[1])
+    factor = factor_of(sketches)
+    vectors = eigenvectors(factor + jnp.diag(finite_or(sum_rows(base), 0)))
     values = jnp.maximum(sum_rows(vectors * dot(factor, vectors)), 0)
     return vectors, values, dot(base, vectors**2)
 

@@ -56,7 +56,7 @@ class Layers:
     def __init__(self, problem: GeneralProblem) -> None:
         self._problem, size = problem, problem.size
         self._most = min(max(_MOST_ENTRIES // size, FEWEST_SKETCHES), problem.num_rows)
-        shapes = [(size, 1)] if size <= MOST_DENSE else _as_matrices(problem.shapes)
+        shapes = [(size, 1)] if size <= MOST_DENSE else as_matrices(problem.shapes)
         layers = (Layer((m, n), (self._rotates(m, n), self._rotates(n, m))) for m, n in shapes)
         self.layers = tuple(_with_plain_vectors_joined(layers))
         sides = [side for layer in self.layers for side in layer.dense_sides]
@@ -85,7 +85,7 @@ class Layers:
         return multiplications // (3 * PRODUCT_SPEEDUP * self._problem.work)  # forwards and back
 
 
-def _as_matrices(shapes: list[tuple[int, ...]]) -> Iterator[Shape]:
+def as_matrices(shapes: list[tuple[int, ...]]) -> Iterator[Shape]:
     """A vector beside a matrix of its width becomes one more row, as befits a bias."""
     waiting = [shape for shape in shapes if math.prod(shape)]
     while waiting:

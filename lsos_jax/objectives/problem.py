@@ -17,9 +17,10 @@ from jax.flatten_util import ravel_pytree
 
 from lsos_jax._core.control import branch, ceil_div
 from lsos_jax._core.fusion import apart
-from lsos_jax._core.numerics import dot, finite_or, norm, ratio, scale_rows, take
+from lsos_jax._core.numerics import dot, finite_or, ratio, scale_rows, take
 from lsos_jax._core.primitives import is_constant, same_on_devices
 from lsos_jax._core.trees import PyTree
+from lsos_jax._core.vectors import norm
 from lsos_jax.data.dataset import Dataset
 from lsos_jax.data.examples import count_rows
 from lsos_jax.data.sharding import Sharded

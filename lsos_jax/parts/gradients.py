@@ -9,8 +9,9 @@ import jax.numpy as jnp
 
 from lsos_jax._core import options
 from lsos_jax._core.control import when
-from lsos_jax._core.numerics import epsilon, norm, scale_rows
+from lsos_jax._core.numerics import epsilon, scale_rows
 from lsos_jax._core.trees import pytree, static
+from lsos_jax._core.vectors import norm
 from lsos_jax.data.sharding import PerRow
 from lsos_jax.objectives.problem import Problem, Sample
 from lsos_jax.parts.protocols import Context, GradientEstimator
@@ -138,10 +139,6 @@ class Anchor(NamedTuple):
     def estimate(self, sample: Sample) -> jax.Array:
         """The SVRG estimate at the sample's point."""
         return sample.grad_since(sample.at(self.x)) + self.grad
-
-    def correct(self, grad: jax.Array, at_anchor: jax.Array) -> jax.Array:
-        """The same from a batch's gradients at that point and at the anchor."""
-        return grad - at_anchor + self.grad
 
 
 @pytree

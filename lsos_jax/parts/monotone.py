@@ -1,20 +1,29 @@
 """Armijo's test without slack, for gradient estimates and down to the precision's floor."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.calculus import value_and_slope
-from lsos_jax._core.numerics import dot
 from lsos_jax._core.rounding import change
-from lsos_jax._core.trees import Scalar
-from lsos_jax.objectives.problem import Line, Point
+from lsos_jax._core.trees import PyTree, Scalar
+from lsos_jax._core.vectors import inner
+from lsos_jax.objectives.problem import Line
 from lsos_jax.parts.protocols import Move
 from lsos_jax.parts.steps import backtrack
 
-_MAX_TRIALS = 60
+MAX_TRIALS = 60
 """As many halvings as take a step below the rounding of float64."""
+
+
+class Place(Protocol):
+    @property
+    def x(self) -> PyTree: ...
+    @property
+    def grad(self) -> PyTree: ...
+    @property
+    def value(self) -> jax.Array: ...
 
 
 class Leg(NamedTuple):
@@ -26,12 +35,12 @@ class Leg(NamedTuple):
     """By how much the objective fell, or zero if that is not finite."""
 
     @classmethod
-    def between(cls, old: Point, new: Point, rise: Scalar, sensitivity: Scalar = 0.0) -> "Leg":
+    def between(cls, old: Place, new: Place, rise: Scalar, sensitivity: Scalar = 0.0) -> "Leg":
         """`rise` is that of a term which the gradients leave out, such as l1.
 
         `sensitivity` is passed on to `rounding`.
         """
-        first, last = (dot(point.grad, new.x - old.x) + rise for point in (old, new))
+        first, last = (inner(point.grad, new.x - old.x) + rise for point in (old, new))
         gain = -change(old.value, new.value - old.value, (first + last) / 2, sensitivity)
         return cls(first, last, jnp.where(jnp.isfinite(new.value + last), gain, 0))
 
@@ -54,4 +63,4 @@ def corrected_search(
             return trapezoid
         return change(value, end - value + t * (slope - own_slope), trapezoid)
 
-    return backtrack(corrected, lambda t: decrease * t * slope, first, 0.5, _MAX_TRIALS, slope < 0)
+    return backtrack(corrected, lambda t: decrease * t * slope, first, 0.5, MAX_TRIALS, slope < 0)

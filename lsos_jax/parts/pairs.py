@@ -5,21 +5,22 @@ solve with R. Its inverse is kept beside the buffer, in the buffer's order, so t
 recursion is six small matrix products.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.numerics import dot, epsilon, norm, positive_or_one, times
-from lsos_jax._core.trees import Scalar, select
-from lsos_jax.objectives.problem import LinearMap
+from lsos_jax._core.numerics import dot, epsilon, positive_or_one, times
+from lsos_jax._core.trees import PyTree, Scalar, select
+from lsos_jax._core.vectors import combination, inner, norm, zero_of, zeros_like
 
 
 class Pairs(NamedTuple):
     """Empty slots are zero. Each pair is scaled to |s| = 1, which leaves H unchanged."""
 
-    s: jax.Array
-    y: jax.Array
+    s: PyTree
+    y: PyTree
     curvatures: jax.Array
     """s_j'y_j"""
     r_inverse: jax.Array
@@ -29,16 +30,18 @@ class Pairs(NamedTuple):
     """Pairs stored so far, including those overwritten."""
 
     @classmethod
-    def empty(cls, memory: int, x: jax.Array) -> "Pairs":
-        vectors, square = jnp.zeros((memory, x.size), x.dtype), jnp.zeros((memory, memory), x.dtype)
-        return cls(vectors, vectors, square[0], square, jnp.ones((), x.dtype), jnp.int32(0))
+    def empty(cls, memory: int, x: PyTree) -> "Pairs":
+        """The vectors are arrays or `Vector`s, like x."""
+        vectors = jax.tree.map(lambda a: jnp.broadcast_to(a, (memory, *a.shape)), zeros_like(x))
+        square = jnp.zeros((memory, memory), zero_of(x).dtype)
+        return cls(vectors, vectors, square[0], square, jnp.ones((), square.dtype), jnp.int32(0))
 
-    def apply(self, v: jax.Array, inner: LinearMap = lambda v: v) -> jax.Array:
-        """H v, where the recursion starts from h0 times `inner`."""
-        first = times(self.r_inverse, dot(self.s, v))
-        middle = self.scale * inner(v - dot(first, self.y))
-        second = times(self.r_inverse.T, self.curvatures * first - dot(self.y, middle))
-        return middle + dot(second, self.s)
+    def apply(self, v: PyTree, initial: Callable[[PyTree], PyTree] = lambda v: v) -> PyTree:
+        """H v, where the recursion starts from h0 times `initial`."""
+        first = times(self.r_inverse, inner(self.s, v))
+        middle = self.scale * initial(v - combination(first, self.y))
+        second = times(self.r_inverse.T, self.curvatures * first - inner(self.y, middle))
+        return middle + combination(second, self.s)
 
     def forgotten(self, flag: jax.Array) -> "Pairs":
         """Without its pairs if `flag`. Their vectors can stay, since nothing weighs them."""
@@ -49,22 +52,24 @@ class Pairs(NamedTuple):
         )
 
     def store(
-        self, s: jax.Array, y: jax.Array, scale: jax.Array | None = None, any_angle: bool = False
+        self, s: PyTree, y: PyTree, scale: jax.Array | None = None, any_angle: bool = False
     ) -> "Pairs":
         """Replace the oldest pair, unless this one lacks safely positive, finite curvature.
 
         `s` has length one or zero. `scale` defaults to s'y / y'y. With `any_angle`, s and y may be
         all but orthogonal, as they are if the parameters' units differ widely.
         """
-        memory = len(self.s)
+        memory = len(self.curvatures)
         slot = self.num_stored % memory
-        curvature, length = dot(s, y), norm(y)
+        curvature, length = inner(s, y), norm(y)
         divisor = positive_or_one(length)
         scale = curvature / divisor / divisor if scale is None else scale
         kept = jnp.arange(memory) != slot
         r_inverse = jnp.where(kept[:, None] & kept[None, :], self.r_inverse, 0)
-        column = jnp.where(kept, -times(r_inverse, dot(self.s, y)), 1) / positive_or_one(curvature)
-        least = 0 if any_angle else epsilon(s) * length
+        column = jnp.where(kept, -times(r_inverse, inner(self.s, y)), 1) / positive_or_one(
+            curvature
+        )
+        least = 0 if any_angle else epsilon(length) * length
         usable = (curvature > least) & jnp.isfinite(column).all()
         usable &= jnp.isfinite(scale) & (scale > 0)
         small = (
@@ -75,13 +80,12 @@ class Pairs(NamedTuple):
         )
         target = jnp.where(usable, slot, memory)
         return Pairs(
-            self.s.at[target].set(s, mode="drop"),
-            self.y.at[target].set(y, mode="drop"),
+            *jax.tree.map(lambda a, b: a.at[target].set(b, mode="drop"), (self.s, self.y), (s, y)),
             *select(usable, small, (self.curvatures, self.r_inverse, self.scale, self.num_stored)),
         )
 
 
-def unit(s: jax.Array) -> tuple[jax.Array, jax.Array]:
+def unit(s: PyTree) -> tuple[PyTree, jax.Array]:
     """`s` scaled to length one, and the divisor. Zero stays zero."""
     length = positive_or_one(norm(s))
     return s / length, length

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core import options
-from lsos_jax._core.numerics import dot, norm, positive_or_one
+from lsos_jax._core.numerics import dot, positive_or_one
 from lsos_jax._core.options import Schedule
 from lsos_jax._core.trees import Scalar, pytree, static
+from lsos_jax._core.vectors import norm
 from lsos_jax.objectives.problem import Line, Problem
 from lsos_jax.parts.protocols import Context, Move, StepRule
 

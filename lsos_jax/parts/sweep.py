@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.numerics import positive_or_one
-from lsos_jax.objectives.problem import Line
-from lsos_jax.parts.monotone import corrected_search
+from lsos_jax._core.trees import PyTree, select
+from lsos_jax._core.vectors import zero_of, zeros_like
 from lsos_jax.parts.protocols import Move
 
 _CUT = 0.4
@@ -21,7 +21,7 @@ _CUT = 0.4
 class Sums(NamedTuple):
     """Sums over the sweep so far."""
 
-    shifts: jax.Array
+    shifts: PyTree
     """Those of the later iterates from the sweep's start."""
     lengths: jax.Array
     losses: jax.Array
@@ -29,8 +29,8 @@ class Sums(NamedTuple):
     """Those that were not skipped."""
 
     @classmethod
-    def empty(cls, x: jax.Array) -> "Sums":
-        return cls(jnp.zeros_like(x), *(jnp.zeros((), x.dtype) for _ in range(3)))
+    def empty(cls, x: PyTree) -> "Sums":
+        return cls(zeros_like(x), *(zero_of(x) for _ in range(3)))
 
     def mean(self, total: jax.Array) -> jax.Array:
         return total / positive_or_one(self.batches)
@@ -40,37 +40,24 @@ class Sweep(NamedTuple):
     """The rules of a sweep."""
 
     steps: jax.Array | int
-    decrease: float
-    """Armijo's constant."""
     growth: float
     """The ceiling's factor after a sweep that was kept."""
     highest: float
     """The ceiling's limit."""
-    by_slopes: bool = False
-    """As in `corrected_search`."""
 
-    def search(self, line: Line, slope: jax.Array, ceiling: jax.Array) -> Move:
-        return corrected_search(line, slope, ceiling, self.decrease, self.by_slopes)
+    def add(self, sums: Sums, position: jax.Array, shift: PyTree) -> Sums:
+        """Take in the iterate at `position`, which is the sweep's start plus `shift`."""
+        later = position >= self.steps // 2
+        return sums._replace(shifts=sums.shifts + select(later, shift, zeros_like(shift)))
 
-    def add(
-        self,
-        sums: Sums,
-        position: jax.Array,
-        shift: jax.Array,
-        move: Move,
-        ceiling: jax.Array,
-        counts: jax.Array | bool = True,
-    ) -> Sums:
-        """Take in the step at `position`, which has led to the sweep's start plus `shift`."""
-        return sums._replace(
-            shifts=sums.shifts + jnp.where(position >= self.steps // 2, shift, 0),
-            lengths=sums.lengths + counts * jnp.where(move.accepted, move.step_size, ceiling),
-            batches=sums.batches + counts,
-        )
+    def count(self, sums: Sums, move: Move, ceiling: jax.Array) -> Sums:
+        """Take in a batch's search."""
+        length = jnp.where(move.accepted, move.step_size, ceiling)
+        return sums._replace(lengths=sums.lengths + length, batches=sums.batches + 1)
 
-    def shift(self, sums: Sums) -> jax.Array:
+    def shift(self, sums: Sums) -> PyTree:
         """The way from the sweep's start to its end."""
-        return sums.shifts / jnp.asarray(self.steps - self.steps // 2, sums.shifts.dtype)
+        return sums.shifts / jnp.asarray(self.steps - self.steps // 2, sums.batches.dtype)
 
     def next_ceiling(self, sums: Sums, ceiling: jax.Array, kept: jax.Array) -> jax.Array:
         higher = jnp.minimum(self.growth * ceiling, self.highest)

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.control import when
-from lsos_jax._core.numerics import epsilon, nan_unless, norm, positive_or_one
+from lsos_jax._core.numerics import epsilon, nan_unless, positive_or_one
+from lsos_jax._core.vectors import norm
 from lsos_jax.curvature.estimate import Request
 from lsos_jax.curvature.system import MeasuredSystem
 from lsos_jax.objectives.problem import Problem

@@ -16,8 +16,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core.control import branch, repeat
-from lsos_jax._core.numerics import dot, epsilon, norm, ratio
+from lsos_jax._core.numerics import dot, epsilon, ratio
 from lsos_jax._core.trees import Scalar, select
+from lsos_jax._core.vectors import norm
 from lsos_jax.curvature.estimate import Estimate
 from lsos_jax.curvature.system import MAX_PROBES, MeasuredSystem, probed, way_down
 from lsos_jax.objectives.problem import Point, Problem

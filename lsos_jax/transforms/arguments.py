@@ -14,7 +14,8 @@ from jax.flatten_util import ravel_pytree
 from lsos_jax._core.compiled import as_compiled
 from lsos_jax._core.trees import PyTree
 from lsos_jax._core.varying import NOWHERE, Axes, retyped, varying_axes
-from lsos_jax.objectives.problem import Line
+from lsos_jax._core.vectors import Vector
+from lsos_jax.objectives.problem import Line, flatten
 
 Function = Callable[..., jax.Array]
 
@@ -82,10 +83,34 @@ def _is_partial(function: Function) -> bool:
 
 def on_vectors(name: str, params: PyTree, function: Function | None) -> tuple[jax.Array, Line]:
     """The parameters as a vector, and `function` as a function of such a vector."""
+    loss, (x, unflatten) = _required(name, params, function), ravel_pytree(params)
+    return x, lambda v: jnp.asarray(loss(unflatten(v)), x.dtype)
+
+
+def on_leaves(name: str, params: PyTree, function: Function | None) -> tuple[Vector, Function]:
+    """The same for a vector that stays in pieces."""
+    loss, x = _required(name, params, function), as_vector(params)
+    return x, lambda v: jnp.asarray(loss(as_tree(v, params)), x.leaves[0].dtype)
+
+
+def _required(name: str, params: PyTree, function: Function | None) -> Function:
     if params is None or function is None:
         raise TypeError(f"{name} needs update(updates, state, params, value_fn=...).")
-    x, unflatten = ravel_pytree(params)
-    return x, lambda v: jnp.asarray(function(unflatten(v)), x.dtype)
+    return function
+
+
+def as_vector(tree: PyTree, like: Vector | None = None) -> Vector:
+    """The leaves that have entries, in the dtype of `like`, or else in one that holds them all."""
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree) if np.size(leaf)]
+    dtype = jax.eval_shape(flatten, tree).dtype if like is None else like.leaves[0].dtype
+    return Vector(tuple(leaf.astype(dtype) for leaf in leaves))
+
+
+def as_tree(vector: Vector, like: PyTree) -> PyTree:
+    leaves = iter(vector.leaves)
+    return jax.tree.map(
+        lambda a: next(leaves).astype(jnp.result_type(a)) if np.size(a) else a, like
+    )
 
 
 def visible(tree: PyTree, like: PyTree) -> PyTree:

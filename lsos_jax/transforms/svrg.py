@@ -67,7 +67,7 @@ def svrg_gradient(steps_per_epoch: int) -> optax.GradientTransformationExtraArgs
         elif due:
             anchor = anchor_here(anchor)
         grad, unflatten = ravel_pytree(updates)
-        estimate = anchor.correct(grad, jax.grad(on_batch)(anchor.x)).astype(grad.dtype)
+        estimate = (grad - jax.grad(on_batch)(anchor.x) + anchor.grad).astype(grad.dtype)
         return unflatten(estimate), cast_like(SvrgState(state.k + 1, anchor), state)
 
     return transformation(init, update)

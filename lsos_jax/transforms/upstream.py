@@ -9,47 +9,54 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from lsos_jax._core.numerics import dot, epsilon, norm, positive_or_one, ratio
-from lsos_jax._core.trees import PyTree
+from lsos_jax._core.control import branch
+from lsos_jax._core.numerics import epsilon, positive_or_one, ratio
+from lsos_jax._core.vectors import Vector, inner, norm, total, zero_of
 from lsos_jax.parts.pairs import unit
 
 
 class Upstream(NamedTuple):
-    decay: jax.Array
-    """For each entry."""
+    added: Vector
+    """The updates without their share of the gradient."""
+    decay: Vector
+    """One number for each leaf."""
     limit: jax.Array
     """The norm to which the gradient was clipped, or infinity."""
-    added: jax.Array
-    """The updates without their share of the gradient."""
 
     @classmethod
-    def of(cls, updates: jax.Array, grad: jax.Array, x: jax.Array, like: PyTree) -> "Upstream":
-        """All three are flattened from trees `like` this one."""
-        ends = np.cumsum([np.size(leaf) for leaf in jax.tree.leaves(like)])[:-1]
-        leaves = jnp.split(x, ends)
+    def of(cls, updates: Vector, grad: Vector, x: Vector, altered: jax.Array) -> "Upstream":
+        """Unless the updates were `altered`, there is nothing to read, and that costs nothing."""
+        zero = zero_of(x)
 
-        def multiples(vector: jax.Array) -> jax.Array:
+        def multiples(vector: Vector) -> Vector:
             """Leaf by leaf, the multiple of x that is nearest to `vector`."""
-            pairs = zip(leaves, jnp.split(vector, ends), strict=True)
-            return jnp.concatenate(
-                [jnp.full_like(a, ratio(dot(a, b), dot(a, a))) for a, b in pairs]
-            )
+            return x.map(lambda a, b: ratio(inner(a, b), inner(a, a)), vector)
 
-        (slope, size), added = unit(grad), updates - grad
-        across, noise = slope - multiples(slope) * x, epsilon(x) ** 0.5
-        cut = -dot(added / size, across) / positive_or_one(dot(across, across))
-        clipped = (cut > noise) & (cut < 1) & (dot(across, across) > noise)
-        added += jnp.where(clipped, cut, 0) * grad
-        added = jnp.where(norm(added) > 8 * epsilon(x) * size, added, 0)  # or else it is rounding
-        decay = jnp.maximum(multiples(added), 0)
-        return cls(decay, jnp.where(clipped, (1 - cut) * size, jnp.inf), added)
+        def read() -> tuple[jax.Array, jax.Array, Vector, jax.Array]:
+            (slope, size), added = unit(grad), updates - grad
+            across, noise = slope - multiples(slope) * x, epsilon(zero) ** 0.5
+            cut = -inner(added / size, across) / positive_or_one(inner(across, across))
+            clipped = (cut > noise) & (cut < 1) & (inner(across, across) > noise)
+            cut = jnp.where(clipped, cut, 0)
+            added += cut * grad
+            real = norm(added) > 8 * epsilon(zero) * size  # or else it is rounding
+            decay = multiples(added).map(jnp.maximum, 0).where(real)
+            return cut, real, decay, jnp.where(clipped, (1 - cut) * size, jnp.inf)
 
-    def applied_to(self, grad: jax.Array) -> jax.Array:
+        nothing = zero, jnp.asarray(False), x.map(lambda _: zero), zero + jnp.inf
+        cut, real, decay, limit = branch(altered, read, nothing)
+        return cls((updates - grad + cut * grad).where(real), decay, limit)
+
+    def applied_to(self, grad: Vector) -> Vector:
         """The updates that they would have made of another gradient."""
-        return grad * jnp.minimum(self.limit / positive_or_one(norm(grad)), 1) + self.added
 
-    def penalty(self, x: jax.Array) -> jax.Array:
+        def share() -> jax.Array:
+            return jnp.minimum(self.limit / positive_or_one(norm(grad)), 1)
+
+        return grad * branch(self.limit < jnp.inf, share, jnp.ones_like(self.limit)) + self.added
+
+    def penalty(self, x: Vector) -> jax.Array:
         """The term of the objective that weight decay stands for."""
-        return dot(self.decay * x, x) / 2
+        decays = total(self.decay.leaves) > 0
+        return branch(decays, lambda: inner(self.decay * x, x) / 2, zero_of(x))

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.cost import PRODUCT_SPEEDUP
-from lsos_jax._core.numerics import dot, norm
+from lsos_jax._core.numerics import dot
 from lsos_jax._core.trees import select
+from lsos_jax._core.vectors import norm
 from lsos_jax.curvature.estimate import Diagonal, least_curvature, usable
 from lsos_jax.curvature.layers import EIGH
 from lsos_jax.curvature.system import NewtonSystem, preconditioner

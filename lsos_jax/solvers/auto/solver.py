@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.control import repeat, when
-from lsos_jax._core.numerics import norm
 from lsos_jax._core.random import seed_from
 from lsos_jax._core.rounding import rounding
 from lsos_jax._core.trees import PyTree, cast_like, pytree, select, shapes_of
+from lsos_jax._core.vectors import norm
 from lsos_jax.curvature.estimate import Diagonal, Estimate, Request
 from lsos_jax.objectives.base import Objective
 from lsos_jax.objectives.problem import Point, Problem, Sample, flatten

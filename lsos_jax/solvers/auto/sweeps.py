@@ -11,6 +11,7 @@ from lsos_jax._core.numerics import dot
 from lsos_jax._core.random import seed_from
 from lsos_jax.curvature.system import preconditioner
 from lsos_jax.objectives.problem import Problem, Sample
+from lsos_jax.parts.monotone import corrected_search
 from lsos_jax.parts.protocols import Move, no_rows
 from lsos_jax.parts.sampling import dealt_rows
 from lsos_jax.parts.sweep import Sums, Sweep
@@ -38,9 +39,7 @@ class Sweeping(NamedTuple):
 class Sweeps:
     def __init__(self, problem: Problem, num_batches: int) -> None:
         self._problem, self.num_batches = problem, num_batches
-        self._sweep = Sweep(
-            num_batches, _DECREASE, _GROWTH, _HIGHEST_CEILING, problem.slopes_suffice
-        )
+        self._sweep = Sweep(num_batches, _GROWTH, _HIGHEST_CEILING)
 
     def init(self, x: jax.Array) -> Sweeping:
         return Sweeping(jnp.ones((), x.dtype), jnp.uint32(0), Sums.empty(x))
@@ -109,8 +108,9 @@ class Sweeps:
         before = sample.at(anchor.x) if everything is None else sample.within(everything)
         grad = sample.grad_since(before) + anchor.grad
         direction = -preconditioner(problem, state.estimate.factorised())(grad)
-        move = self._sweep.search(sample.along(direction), dot(grad, direction), ceiling)
+        line, slope = sample.along(direction), dot(grad, direction)
+        move = corrected_search(line, slope, ceiling, _DECREASE, problem.slopes_suffice)
         x = jnp.where(move.accepted, state.x + move.step_size * direction, state.x)
-        sums = self._sweep.add(sums, position, x - anchor.x, move, ceiling)
+        sums = self._sweep.count(self._sweep.add(sums, position, x - anchor.x), move, ceiling)
         state = state._replace(x=x, opening=state.opening._replace(sums=sums))
         return state, info_of(move, sample.rows)

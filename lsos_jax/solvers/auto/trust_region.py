@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core.control import lane_by_lane
-from lsos_jax._core.numerics import dot, epsilon, finite_or, norm, ratio
+from lsos_jax._core.numerics import dot, epsilon, finite_or, ratio
 from lsos_jax._core.trees import select
+from lsos_jax._core.vectors import norm
 from lsos_jax.curvature.system import MAX_PROBES, NewtonSystem, probed, way_down
 from lsos_jax.parts.conjugate_gradients import Iterate
 

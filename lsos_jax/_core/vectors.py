@@ -1,0 +1,84 @@
+"""Vectors that stay in pieces, so that each piece keeps its shape and its place on the devices.
+
+The functions take a plain array too, as a vector of one piece.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core.numerics import dot, positive_or_one
+from lsos_jax._core.trees import PyTree
+
+
+class Vector(NamedTuple):
+    """The leaves of a pytree, with arithmetic entry by entry."""
+
+    leaves: tuple[jax.Array, ...]
+
+    def map(self, function: Callable[..., jax.Array], *others: Any) -> "Vector":
+        """`function` on each leaf. The `others` are vectors or scalars."""
+        columns = (a.leaves if isinstance(a, Vector) else [a] * len(self.leaves) for a in others)
+        return Vector(tuple(map(function, self.leaves, *columns)))
+
+    def where(self, mask: Any) -> "Vector":
+        """Zero outside the mask."""
+        return self.map(lambda a, keep: jnp.where(keep, a, 0), mask)
+
+    def __add__(self, other: Any) -> "Vector":
+        return self.map(operator.add, other)
+
+    def __sub__(self, other: Any) -> "Vector":
+        return self.map(operator.sub, other)
+
+    def __mul__(self, other: Any) -> "Vector":
+        return self.map(operator.mul, other)
+
+    def __rmul__(self, other: Any) -> "Vector":
+        return self.map(operator.mul, other)
+
+    def __truediv__(self, other: Any) -> "Vector":
+        return self.map(operator.truediv, other)
+
+
+def total(terms: Iterable[jax.Array]) -> jax.Array:
+    return functools.reduce(operator.add, terms)
+
+
+def zeros_like(v: PyTree) -> PyTree:
+    return jax.tree.map(jnp.zeros_like, v)
+
+
+def zero_of(v: PyTree) -> jax.Array:
+    """A scalar zero with the dtype of `v`."""
+    return jnp.zeros((), jax.tree.leaves(v)[0].dtype)
+
+
+def inner(a: PyTree, b: PyTree) -> jax.Array:
+    """a'b. If `a` is a stack of vectors, one product for each."""
+
+    def product(a: jax.Array, b: jax.Array) -> jax.Array:
+        return dot(a.reshape(*a.shape[: a.ndim - b.ndim], b.size), b.ravel())
+
+    return total(jax.tree.leaves(jax.tree.map(product, a, b)))
+
+
+def combination(weights: jax.Array, stack: PyTree) -> PyTree:
+    """The weighted sum of a stack of vectors."""
+    return jax.tree.map(lambda a: dot(weights, a.reshape(len(a), -1)).reshape(a.shape[1:]), stack)
+
+
+def largest(v: PyTree) -> jax.Array:
+    """The largest magnitude of any entry. It is finite only if all are."""
+    return functools.reduce(jnp.maximum, (jnp.max(jnp.abs(a)) for a in jax.tree.leaves(v)))
+
+
+def norm(v: PyTree) -> jax.Array:
+    """The Euclidean norm, without overflow or underflow in the squares."""
+    size = largest(v)
+    scaled = v / positive_or_one(size)
+    return size * jnp.sqrt(inner(scaled, scaled))

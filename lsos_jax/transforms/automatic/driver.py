@@ -1,0 +1,136 @@
+"""`optimizer`: a sweep like those of `lsos_auto`, one batch at a time."""
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from lsos_jax._core import options
+from lsos_jax._core.closures import close
+from lsos_jax._core.compiled import jit_arrays
+from lsos_jax._core.control import when
+from lsos_jax._core.trees import PyTree, cast_like, is_traced
+from lsos_jax._core.vectors import Vector, largest, zero_of, zeros_like
+from lsos_jax.parts.protocols import Move
+from lsos_jax.parts.sweep import Sweep
+from lsos_jax.transforms.arguments import (
+    Function,
+    as_tree,
+    as_vector,
+    on_leaves,
+    transformation,
+    visible,
+)
+from lsos_jax.transforms.automatic import epoch
+from lsos_jax.transforms.automatic.state import OptimizerState
+from lsos_jax.transforms.automatic.step import Batch, Loss, take_step
+from lsos_jax.transforms.upstream import Upstream
+
+
+def optimizer(steps_per_epoch: int) -> optax.GradientTransformationExtraArgs:
+    """An optimiser with no learning rate. Its updates have their sign flipped already.
+
+    Each step preconditions the gradient layer by layer and searches along it on its batch. An epoch
+    ends at the mean of its later iterates. Put clipping, weight decay and freezing before it.
+
+    In `update(grad, state, params, value_fn=, full_fn=)`, `value_fn` is the loss on this batch,
+    whose `value` and `grad` may be passed too. `full_fn` is optional: the mean of all batches'
+    losses. It is evaluated once an epoch, takes the noise out of the gradients, and undoes an epoch
+    that did not lower it. It is set aside while the batches show that it is not their mean, as
+    under dropout. A batch with a NaN is skipped.
+
+    Args:
+        steps_per_epoch: the updates in an epoch.
+
+    Examples:
+        >>> tx, w = optimizer(5), jnp.array([0.0, 0.0])
+        >>> loss = lambda w: jnp.sum(jnp.array([1, 100]) * (w - 3) ** 2)
+        >>> state = tx.init(w)
+        >>> for _ in range(50):
+        ...     updates, state = tx.update(jax.grad(loss)(w), state, w, value_fn=loss, full_fn=loss)
+        ...     w = optax.apply_updates(w, updates)
+        >>> bool(jnp.allclose(w, 3))
+        True
+    """
+    steps = options.count("steps_per_epoch", steps_per_epoch)
+
+    def init(params: PyTree) -> OptimizerState:
+        x = as_vector(params)
+        if (dtype := zero_of(x).dtype).itemsize < 4:
+            raise TypeError(f"The params are {dtype}; line searches need float32 or float64.")
+        state = OptimizerState.start(x)
+        return cast_like(state, state)
+
+    def update(
+        updates: PyTree,
+        state: OptimizerState,
+        params: PyTree = None,
+        *,
+        value: jax.Array | None = None,
+        grad: PyTree = None,
+        value_fn: Function | None = None,
+        full_fn: Function | None = None,
+    ) -> tuple[PyTree, OptimizerState]:
+        x, on_batch = on_leaves("optimizer", params, value_fn)
+        on_all_rows = full_fn and on_leaves("optimizer", params, full_fn)[1]
+        step = _update
+        if not is_traced((updates, state, params)):  # or each call would compile its loops again
+            on_batch = close(on_batch, x)
+            on_all_rows = on_all_rows and close(on_all_rows, x)
+            step = _compiled_update
+        own = None if grad is None else as_vector(visible(grad, updates), x)
+        change, state = step(
+            steps, state, x, as_vector(updates, x), value, own, on_batch, on_all_rows
+        )
+        return as_tree(change, updates), state
+
+    return transformation(init, update)
+
+
+def _update(
+    steps: jax.Array,
+    before: OptimizerState,
+    x: Vector,
+    received: Vector,
+    value: jax.Array | None,
+    grad: Vector | None,
+    loss: Loss,
+    full: Loss | None,
+) -> tuple[Vector, OptimizerState]:
+    dtype, position, sweep = (
+        zero_of(x).dtype,
+        before.k % steps,
+        Sweep(steps, epoch.GROWTH, epoch.HIGHEST),
+    )
+    value = loss(x) if value is None else jnp.asarray(value, dtype)
+    grad = jax.grad(loss)(x) if grad is None else grad
+    if full is None:
+        anchor, at_anchor = before.anchor._replace(known=jnp.asarray(False)), None
+    else:
+        anchor = epoch.anchored(before.anchor, x, position == 0, full)
+        at_anchor = jax.grad(loss)(anchor.x)
+
+    altered = largest(received - grad)
+    sound = jnp.isfinite(value) & jnp.isfinite(altered)
+    sound &= at_anchor is None or jnp.isfinite(largest(at_anchor))
+    live = before.live.map(lambda old, entry: old | (sound & (entry != 0)), received)
+    upstream = Upstream.of(received, grad.where(live), x, sound & (altered > 0))
+    batch = Batch(loss, x, value, grad, at_anchor, upstream)
+
+    def stepped(carry: tuple[OptimizerState, Vector]) -> tuple[OptimizerState, Vector]:
+        state, change, share = take_step(carry[0], batch, jnp.asarray(steps, dtype))
+        sums = sweep.count(state.epoch, Move(share * state.ceiling, share > 0, 0), state.ceiling)
+        sums = sums._replace(losses=sums.losses + value + upstream.penalty(x))
+        return cast_like(state._replace(epoch=sums), before), change
+
+    def ended(carry: tuple[OptimizerState, Vector]) -> tuple[OptimizerState, Vector]:
+        state = cast_like(epoch.judged(carry[0], sweep, x, upstream, full), before)
+        return state, (state.anchor.x - x).where(live)
+
+    state = before._replace(k=before.k + 1, anchor=anchor, live=live, step_size=zero_of(x))
+    state, change = when(sound, stepped, (state, zeros_like(x)))
+    state = state._replace(epoch=sweep.add(state.epoch, position, x + change - anchor.x))
+    state, change = when(position == steps - 1, ended, (state, change))
+    return change, state
+
+
+_compiled_update = jit_arrays(_update)

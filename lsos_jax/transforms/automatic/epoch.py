@@ -1,0 +1,80 @@
+"""The two ends of an epoch: its anchor, and the verdict on it."""
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core.control import branch, when
+from lsos_jax._core.numerics import epsilon, ratio
+from lsos_jax._core.trees import select
+from lsos_jax._core.vectors import Vector, inner, largest, norm, zeros_like
+from lsos_jax.parts.monotone import Leg
+from lsos_jax.parts.pairs import Pairs, unit
+from lsos_jax.parts.sweep import Sums, Sweep
+from lsos_jax.transforms.automatic.state import Anchor, OptimizerState
+from lsos_jax.transforms.automatic.step import Loss
+from lsos_jax.transforms.upstream import Upstream
+
+GROWTH, HIGHEST = 1.3, 1.0
+_GENTLE_CUT = 0.8
+"""The ceiling's factor if the batches' mean loss has not fallen, which may be by chance."""
+_LOWEST_CEILING = 1.0
+"""There, divided by the epochs so far: steps that shrink any faster could stop short."""
+
+
+def anchor_at(x: Vector, full: Loss) -> Anchor:
+    value, grad = jax.value_and_grad(full)(x)
+    known = jnp.isfinite(value) & jnp.isfinite(largest(grad))
+    return Anchor(x, grad.where(known), jnp.where(known, value, jnp.finfo(value.dtype).max), known)
+
+
+def anchored(anchor: Anchor, x: Vector, begins: jax.Array, full: Loss) -> Anchor:
+    """Anchor at x at first, and again if a later link of the chain has changed the last update."""
+
+    def is_stale() -> jax.Array:
+        return ~anchor.known | (norm(x - anchor.x) > 4 * epsilon(anchor.value) * norm(x))
+
+    return when(branch(begins, is_stale, begins), lambda _: anchor_at(x, full), anchor)
+
+
+def judged(
+    state: OptimizerState, sweep: Sweep, x: Vector, upstream: Upstream, full: Loss | None
+) -> OptimizerState:
+    """End the epoch: move the anchor to where the next begins, and revise the ceiling."""
+    epoch, old = state.epoch, state.anchor
+    mean = x + (old.x + sweep.shift(epoch) - x)  # as the update will round it
+    loss = jnp.where(epoch.batches > 0, epoch.mean(epoch.losses), state.last_loss)
+    fell, anchor = loss <= state.last_loss, old._replace(x=mean)
+    lowest = _LOWEST_CEILING / (state.k // sweep.steps).astype(loss.dtype)
+    higher = sweep.next_ceiling(epoch, state.ceiling, jnp.asarray(True))
+    ceiling = jnp.where(fell, higher, jnp.maximum(_GENTLE_CUT * state.ceiling, lowest))
+    if full is not None:
+        new, trusted = anchor_at(mean, full), state.trusts_full_fn
+        rise = upstream.penalty(mean) - upstream.penalty(old.x)
+        lower = new.known & (Leg.between(old, new._replace(value=new.value + rise), rise).gain > 0)
+        undone = trusted & ~lower
+        fell = jnp.where(trusted, lower, fell)
+        ceiling = jnp.where(trusted, sweep.next_ceiling(epoch, state.ceiling, lower), ceiling)
+        anchor = select(undone, old._replace(x=x + (old.x - x)), new)
+        state = state._replace(
+            pairs=_with_pair(state, new, upstream).forgotten(~trusted),
+            momentum=state.momentum.where(~undone),
+            share=zeros_like(state.share),
+        )
+    return state._replace(
+        anchor=anchor,
+        last_loss=loss,
+        epoch=Sums.empty(x),
+        ceiling=jnp.where(epoch.batches > 0, jnp.maximum(ceiling, epsilon(loss)), state.ceiling),
+        num_rejected=state.num_rejected + ~fell,
+    )
+
+
+def _with_pair(state: OptimizerState, new: Anchor, upstream: Upstream) -> Pairs:
+    """Learn from the change of the full gradient, whether or not the epoch is kept."""
+    s, size = unit((new.x - state.anchor.x).where(state.live))
+    y = ((new.grad - state.anchor.grad).where(state.live) / size + upstream.decay * s).where(
+        new.known
+    )
+    along, steepness = unit(y)
+    scale = ratio(inner(s, along), inner(along, state.curvature.solve(along))) / steepness
+    return state.pairs.store(s, y, scale)

@@ -1,0 +1,73 @@
+"""The length of a step, from the curvature of its batch's loss along it.
+
+The batch's own slope is mostly noise, so a step is measured against the slope of the estimate. All
+that the batch contributes is its bend: how far its loss lies above its tangent.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core.calculus import value_and_slope
+from lsos_jax._core.control import branch, repeat
+from lsos_jax._core.numerics import finite_or, positive_or_one
+from lsos_jax._core.rounding import rounding
+from lsos_jax.objectives.problem import Line
+from lsos_jax.parts.monotone import MAX_TRIALS
+
+_MOST_BEND = 0.9
+"""The bend may use up this share of what the slope promises: Armijo's test with a tenth."""
+_WEIGHT = 0.2
+"""That of one batch in the running mean of the curvature."""
+_LEAST, _MOST = 0.01, 10.0
+"""One batch's curvature counts as no less and no more than these multiples of that mean."""
+
+
+class Trial(NamedTuple):
+    length: jax.Array
+    """Zero if no step was found."""
+    bend: jax.Array
+
+
+class Ray(NamedTuple):
+    """A batch's loss along a direction."""
+
+    line: Line
+    value: jax.Array
+    own_slope: jax.Array
+    slope: jax.Array
+    """That of the estimate."""
+
+    def bend(self, t: jax.Array) -> jax.Array:
+        """From one value of the loss, or where rounding swamps that, from a slope."""
+
+        def by_slopes() -> jax.Array:
+            return t * (value_and_slope(self.line, t)[1] - self.own_slope) / 2
+
+        bend = self.line(t) - self.value - t * self.own_slope
+        return branch(jnp.abs(bend) <= rounding(self.value), by_slopes, bend)
+
+    def search(self, first: jax.Array) -> Trial:
+        """The longest of first, first / 2, ... that passes."""
+
+        def halve(last: Trial) -> tuple[Trial, jax.Array]:
+            t = last.length / 2
+            bend = self.bend(t)
+            fails = ~(jnp.isfinite(bend) & (bend <= -_MOST_BEND * t * self.slope))
+            again = fails & (t > first * 0.5**MAX_TRIALS)
+            return Trial(jnp.where(fails & ~again, 0, t), finite_or(bend, 0)), again
+
+        wanted = (self.slope < 0) & (first > 0) & jnp.isfinite(2 * first * self.slope)
+        return repeat(halve, Trial(jnp.where(wanted, 2 * first, 0), 0 * self.value), wanted)
+
+    def revised(
+        self, scale: jax.Array, first: jax.Array, found: Trial, count: jax.Array
+    ) -> jax.Array:
+        """`scale` is the reciprocal of a mean curvature, in units of the slope. Add this batch's."""
+        t = positive_or_one(found.length)
+        times = scale / t * 2 * jnp.abs(found.bend) / positive_or_one(-self.slope * t)
+        times = jnp.where(found.length < first, jnp.maximum(times, first / t), times)
+        times = jnp.where(found.length > 0, jnp.clip(times, _LEAST, _MOST), _MOST)
+        new = scale / (1 + jnp.maximum(_WEIGHT, 1 / count) * (times - 1))
+        return jnp.where(self.slope < 0, finite_or(new, scale), scale)

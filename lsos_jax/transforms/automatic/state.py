@@ -1,0 +1,77 @@
+"""What `optimizer` remembers."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core.vectors import Vector, zero_of, zeros_like
+from lsos_jax.curvature.running import RunningKronecker
+from lsos_jax.parts.pairs import Pairs
+from lsos_jax.parts.sweep import Sums
+from lsos_jax.transforms.automatic.noise import Bias, Share
+
+_MEMORY = 6
+"""The pairs that fit into a state of 30 vectors."""
+
+
+class Anchor(NamedTuple):
+    """Where the epoch began."""
+
+    x: Vector
+    grad: Vector
+    value: jax.Array
+    known: jax.Array
+    """Whether `full_fn` has given that gradient and value."""
+
+
+class OptimizerState(NamedTuple):
+    k: jax.Array
+    live: Vector
+    """The entries that are not frozen: those that have ever received an update."""
+    anchor: Anchor
+    share: Share
+    bias: Bias
+    estimate: Vector
+    """The last step's estimate of the gradient."""
+    momentum: Vector
+    curvature: RunningKronecker
+    pairs: Pairs
+    """From the exact gradients at the ends of epochs."""
+    scale: jax.Array
+    """The best step length for a typical batch, or zero until it is known."""
+    ceiling: jax.Array
+    """The share of that length which a step tries first."""
+    epoch: Sums
+    last_loss: jax.Array
+    """The mean of the last epoch's batches."""
+    step_size: jax.Array
+    num_rejected: jax.Array
+    """The epochs that did not lower the objective."""
+
+    @classmethod
+    def start(cls, x: Vector) -> "OptimizerState":
+        zeros, zero, count = zeros_like(x), zero_of(x), jnp.int32(0)
+        highest = zero + jnp.finfo(zero.dtype).max
+        return cls(
+            k=count,
+            live=x.map(lambda leaf: jnp.zeros_like(leaf, bool)),
+            anchor=Anchor(x, zeros, highest, jnp.asarray(False)),
+            share=Share(zero, zero),
+            bias=Bias.empty(x),
+            estimate=zeros,
+            momentum=zeros,
+            curvature=RunningKronecker.empty(x),
+            pairs=Pairs.empty(_MEMORY, x),
+            scale=zero,
+            ceiling=zero + 1,
+            epoch=Sums.empty(x),
+            last_loss=highest,
+            step_size=zero,
+            num_rejected=count,
+        )
+
+    @property
+    def trusts_full_fn(self) -> jax.Array:
+        """Whether there is a `full_fn`, and the batches agree that it is their mean."""
+        return self.anchor.known & ~self.bias.found

@@ -1,0 +1,96 @@
+"""One step: estimate the gradient, precondition it, and search along the result."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core.numerics import epsilon, finite_or, positive_or_one, ratio
+from lsos_jax._core.vectors import Vector, inner
+from lsos_jax.transforms.automatic.search import Ray
+from lsos_jax.transforms.automatic.state import OptimizerState
+from lsos_jax.transforms.upstream import Upstream
+
+Loss = Callable[[Vector], jax.Array]
+_MOMENTUM = 0.9
+_SETTLING = 8
+"""With exact gradients, momentum is so low that it fades this many times over in an epoch."""
+_FIRST_GAIN = 0.1
+"""The first guess of the scale promises this share of the loss."""
+_WARM_UP = 20
+"""The steps, of the first epoch at most, over which their length rises while little is known."""
+_NESTEROV = 1
+
+
+class Batch(NamedTuple):
+    loss: Loss
+    x: Vector
+    value: jax.Array
+    grad: Vector
+    at_anchor: Vector | None
+    """Its gradient there, if there is a `full_fn`."""
+    upstream: Upstream
+
+
+def take_step(
+    state: OptimizerState, batch: Batch, steps: jax.Array
+) -> tuple[OptimizerState, Vector, jax.Array]:
+    """The new state, the step, and the share of its first length that the search has left."""
+    state, grad = _denoised(state, batch, steps)
+    estimate = batch.upstream.applied_to(grad.where(state.live))
+    curvature = state.curvature.observed(estimate - state.estimate)
+    count = curvature.count.astype(steps.dtype)
+
+    past = jnp.minimum(_MOMENTUM, 1 - 1 / count)
+    past = jnp.where(state.trusts_full_fn, jnp.clip(1 - _SETTLING / steps, 0, past), past)
+    momentum = past * state.momentum + (1 - past) * estimate
+    ahead = past * momentum + (1 - past) * estimate if _NESTEROV else momentum  # Nesterov's form
+    state = state._replace(estimate=estimate, momentum=momentum, curvature=curvature)
+
+    direction = _direction(state, ahead, batch.at_anchor is not None)
+    decay = batch.upstream.penalty(direction)  # the part of its penalty that bends
+    ray = Ray(
+        lambda t: batch.loss(batch.x + t * direction) + t * (t * decay),
+        batch.value,
+        inner(batch.grad, direction),
+        inner(ahead, direction),
+    )
+    guess = ratio(_FIRST_GAIN * positive_or_one(jnp.abs(batch.value)), -ray.slope)
+    scale = jnp.where(state.scale > 0, state.scale, finite_or(guess, 0))
+    first = state.ceiling * scale * jnp.minimum(count / jnp.minimum(_WARM_UP, steps), 1)
+    found = ray.search(first)
+    state = state._replace(scale=ray.revised(scale, first, found, count), step_size=found.length)
+    return state, (found.length * direction).where(found.length > 0), ratio(found.length, first)
+
+
+def _denoised(
+    state: OptimizerState, batch: Batch, steps: jax.Array
+) -> tuple[OptimizerState, Vector]:
+    """The batch's gradient, less the noise that it shares with its gradient at the anchor."""
+    if batch.at_anchor is None:
+        return state, batch.grad
+    deviation = (batch.at_anchor - state.anchor.grad).where(state.live).where(state.anchor.known)
+    grad = batch.grad - jnp.where(state.trusts_full_fn, state.share.best, 0) * deviation
+    square = inner(deviation, deviation)
+    # A gradient below this changes the loss by less than its last place in a step.
+    rounding = jnp.sqrt(ratio(epsilon(square) * jnp.abs(batch.value), state.scale))
+    return state._replace(
+        share=state.share.observed(batch.grad - batch.at_anchor, deviation, square),
+        bias=state.bias.observed(deviation, square, steps, rounding),
+    ), grad
+
+
+def _direction(state: OptimizerState, grad: Vector, has_pairs: bool) -> Vector:
+    """-H g, where H is the Kronecker estimate's inverse, corrected by the epochs' pairs.
+
+    The pairs know the true curvature, but a batch allows only a fraction of Newton's step. So H is
+    scaled down as a whole, and a step of length `scale` never passes Newton's.
+    """
+    if not has_pairs:
+        return -1 * state.curvature.solve(grad).where(state.live)
+    initial = positive_or_one(
+        jnp.maximum(state.pairs.scale * (state.pairs.num_stored > 0), state.ceiling * state.scale)
+    )
+    pairs = state.pairs._replace(scale=initial)
+    return pairs.apply(grad, state.curvature.solve).where(state.live) / -initial
