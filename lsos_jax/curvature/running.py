@@ -21,13 +21,14 @@ from lsos_jax.parts.pairs import unit
 
 _MEMORY = 100
 """The steps over which the sketches are averaged."""
-_KNEE, _FLOOR = 0.1, 1e-5
+_KNEE, _FLOOR = 1.0, 1e-5
 """In units of the mean eigenvalue. Above the knee an eigenvalue is inverted, as by Newton. Below it
 only its root is, as by Adam, since a flat direction of a network does not stay flat for long."""
 _MOST_DENSE = 128
 """Up to this many parameters are one layer, with one dense factor."""
 _ENTRIES, _MULTIPLICATIONS = 4, 160
 """For each parameter: the most entries of all factors, and the most work of a change of basis."""
+_RARITY, _STRIDE = 100, 4
 _SHORTEST_INTERVAL = 20
 """The steps between new eigenvectors, unless those cost more than a tenth of the steps."""
 
@@ -61,7 +62,11 @@ class RunningKronecker(NamedTuple):
             return Basis(*(None if a is None else mean(a, factor_of(b)) for a, b in sides))
 
         matrices = layout.matrices(sketch)
-        factors = tuple(map(with_sketch, self.factors, matrices))
+        factors = when(
+            (count % layout.stride == 0) | (count < _SHORTEST_INTERVAL),
+            lambda old: tuple(map(with_sketch, old, matrices)),
+            self.factors,
+        )
         due = (count % layout.interval == 0) | (count & (count - 1) == 0)  # early on, ever rarer
         bases = when(due, lambda _: jax.tree.map(eigenvectors, factors), self.bases)
         rotated = layout.vector(list(map(Basis.into, bases, matrices)))
@@ -100,8 +105,9 @@ class _Layout:
         self.layers = [
             Layer(shape, ((i, 0) in chosen, (i, 1) in chosen)) for i, shape in enumerate(shapes)
         ]
-        step = 6 * _MULTIPLICATIONS * self.size  # four changes of basis, and the loss
-        self.interval = max(_SHORTEST_INTERVAL, 10 * EIGH * cubes // step)
+        step = 6 * _MULTIPLICATIONS * self.size + 10**7  # four changes of basis, and the loss
+        self.interval = max(_SHORTEST_INTERVAL, _RARITY * EIGH * cubes // step)
+        self.stride = max(1, min(self.interval // _SHORTEST_INTERVAL, _STRIDE))
 
     def matrices(self, v: Vector) -> list[jax.Array]:
         leaves, found = list(v.leaves), []

@@ -15,9 +15,9 @@ from lsos_jax.transforms.automatic.step import Loss
 from lsos_jax.transforms.upstream import Upstream
 
 GROWTH, HIGHEST = 1.3, 1.0
-_GENTLE_CUT = 0.8
+_GENTLE_GROWTH, _GENTLE_CUT = 1.1, 0.5
 """The ceiling's factor if the batches' mean loss has not fallen, which may be by chance."""
-_LOWEST_CEILING = 1.0
+_LOWEST_CEILING = 10.0
 """There, divided by the epochs so far: steps that shrink any faster could stop short."""
 
 
@@ -44,9 +44,9 @@ def judged(
     mean = x + (old.x + sweep.shift(epoch) - x)  # as the update will round it
     loss = jnp.where(epoch.batches > 0, epoch.mean(epoch.losses), state.last_loss)
     fell, anchor = loss <= state.last_loss, old._replace(x=mean)
-    lowest = _LOWEST_CEILING / (state.k // sweep.steps).astype(loss.dtype)
-    higher = sweep.next_ceiling(epoch, state.ceiling, jnp.asarray(True))
-    ceiling = jnp.where(fell, higher, jnp.maximum(_GENTLE_CUT * state.ceiling, lowest))
+    lowest = _LOWEST_CEILING / state.k.astype(loss.dtype)
+    higher = jnp.minimum(_GENTLE_GROWTH * state.ceiling, HIGHEST)
+    ceiling = jnp.where(fell, higher, jnp.clip(lowest, _GENTLE_CUT * state.ceiling, state.ceiling))
     if full is not None:
         new, trusted = anchor_at(mean, full), state.trusts_full_fn
         rise = upstream.penalty(mean) - upstream.penalty(old.x)
@@ -55,7 +55,10 @@ def judged(
         fell = jnp.where(trusted, lower, fell)
         ceiling = jnp.where(trusted, sweep.next_ceiling(epoch, state.ceiling, lower), ceiling)
         anchor = select(undone, old._replace(x=x + (old.x - x)), new)
+        # A shorter gradient changes the loss by less than its last place in a step.
+        rounding = ratio(epsilon(loss) * jnp.abs(loss), state.scale) * epoch.batches**2
         state = state._replace(
+            bias=state.bias.judged(state.curvature.solve, rounding),
             pairs=_with_pair(state, new, upstream).forgotten(~trusted),
             momentum=state.momentum.where(~undone),
             share=zeros_like(state.share),

@@ -4,19 +4,21 @@ A deviation is a batch's gradient at the anchor, less that of `full_fn`. SVRG su
 batch's gradient. That helps as far as the two are correlated, and only if its mean is zero.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.numerics import positive_or_one, ratio
+from lsos_jax._core.numerics import ratio
 from lsos_jax._core.vectors import Vector, inner, zero_of, zeros_like
+from lsos_jax.parts.pairs import unit
 
 _EPOCHS, _FEWEST_STEPS = 4, 100
 """The test for a bias looks back over this many epochs, or steps if those are more."""
-_HARMLESS = 0.5
-"""A bias is ignored up to this share of the noise in an epoch's mean, which leaves room for a last,
-short batch that is dropped."""
+_HARMLESS = 0.2
+"""A bias is ignored up to this share of the variance of an epoch's mean. That leaves room for a
+last, short batch that is always dropped."""
 _SURE, _DOUBTFUL = 5.0, 1.0
 """The standard errors at which a bias is declared, and at which that is withdrawn."""
 _FADING = 0.9
@@ -40,31 +42,49 @@ class Share(NamedTuple):
 
 
 class Bias(NamedTuple):
-    """A sequential t-test: do the deviations keep pointing the way that the earlier ones did?"""
+    """A sequential t-test: do the deviations point the way that those of the last epoch did?
 
-    drift: Vector
-    """A fading sum of the deviations."""
-    excess: jax.Array
-    """Such a sum of their components along the drift before them, less what is harmless."""
+    Batches that are drawn afresh leave a sum of deviations too, but a new one in each epoch.
+    """
+
+    total: Vector
+    """The sum of this epoch's deviations."""
+    squares: jax.Array
+    """That of their squared lengths."""
+    probe: Vector
+    """The direction of the last epoch's sum."""
+    evidence: jax.Array
+    """A fading sum of the deviations along the probe."""
     variance: jax.Array
-    """That of `excess`."""
+    """That of the evidence."""
     found: jax.Array
 
     @classmethod
     def empty(cls, x: Vector) -> "Bias":
-        return cls(zeros_like(x), zero_of(x), zero_of(x), jnp.asarray(False))
+        zeros, zero = zeros_like(x), zero_of(x)
+        return cls(zeros, zero, zeros, zero, zero, jnp.asarray(False))
 
-    def observed(
-        self, deviation: Vector, square: jax.Array, steps: jax.Array, rounding: jax.Array
-    ) -> "Bias":
-        """`square` is the deviation's squared length. A bias below `rounding` is harmless."""
+    def observed(self, deviation: Vector, square: jax.Array, steps: jax.Array) -> "Bias":
+        """`square` is the deviation's squared length."""
         fading = 1 - 1 / jnp.maximum(_EPOCHS * steps, _FEWEST_STEPS)
-        along = inner(self.drift, deviation) / positive_or_one(
-            jnp.sqrt(inner(self.drift, self.drift))
+        along = inner(self.probe, deviation)
+        return self._replace(
+            total=self.total + deviation,
+            squares=self.squares + square,
+            evidence=fading * self.evidence + along,
+            variance=fading**2 * self.variance + along**2,
         )
-        harmless = _HARMLESS * jnp.sqrt(square / steps) + rounding
-        # Evidence against a bias is not hoarded, since one grows as the parameters come to fit it.
-        excess = jnp.maximum(fading * self.excess + along - harmless, 0)
-        variance = fading**2 * self.variance + along**2
-        found = excess > jnp.where(self.found, _DOUBTFUL, _SURE) * jnp.sqrt(variance)
-        return Bias(fading * self.drift + deviation, excess, variance, found)
+
+    def judged(self, whiten: Callable[[Vector], Vector], rounding: jax.Array) -> "Bias":
+        """End the epoch. A sum whose squared length is below `rounding` is no bias.
+
+        Without `whiten`, the few directions with the most noise would drown all others.
+        """
+        matters = inner(self.total, self.total) > _HARMLESS * self.squares + rounding
+        least = jnp.where(self.found, _DOUBTFUL, _SURE) * jnp.sqrt(self.variance)
+        return self._replace(
+            total=zeros_like(self.total),
+            squares=jnp.zeros_like(self.squares),
+            probe=unit(whiten(self.total))[0],
+            found=(self.evidence > least) & (matters | self.found),
+        )

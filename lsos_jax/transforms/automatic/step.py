@@ -73,11 +73,9 @@ def _denoised(
     deviation = (batch.at_anchor - state.anchor.grad).where(state.live).where(state.anchor.known)
     grad = batch.grad - jnp.where(state.trusts_full_fn, state.share.best, 0) * deviation
     square = inner(deviation, deviation)
-    # A gradient below this changes the loss by less than its last place in a step.
-    rounding = jnp.sqrt(ratio(epsilon(square) * jnp.abs(batch.value), state.scale))
     return state._replace(
         share=state.share.observed(batch.grad - batch.at_anchor, deviation, square),
-        bias=state.bias.observed(deviation, square, steps, rounding),
+        bias=state.bias.observed(deviation, square, steps),
     ), grad
 
 
