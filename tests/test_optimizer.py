@@ -9,8 +9,11 @@ import optax
 import pytest
 from flax import nnx
 from helpers import KEY, classification
+from scipy.stats import ortho_group
 
 import lsos_jax as lsos
+from lsos_jax._core.vectors import Vector
+from lsos_jax.curvature.running import RunningKronecker
 from lsos_jax.experiments.reference import logistic_optimum
 
 X, Y = map(jnp.array, classification(1024, 10))
@@ -158,3 +161,119 @@ def test_models_from_a_python_loop(library):
     for rows in np.random.default_rng(0).integers(1024, size=(160, 128)):
         model, state = step(model, state, rows)
     assert loss(model, np.arange(1024)) < 0.05 * targets.var()
+
+
+@pytest.mark.parametrize(
+    "shapes", [[(784, 128), (128,), (128, 10)], [(100, 100)] * 10, [(200,)], [(12, 12), (12,)]]
+)
+def test_the_state_holds_at_most_30_vectors(shapes):
+    params = [jax.ShapeDtypeStruct(shape, "f4") for shape in shapes]
+    assert optax.tree.size(jax.eval_shape(lsos.optimizer(9).init, params)) <= 30 * optax.tree.size(
+        params
+    )
+
+
+def test_the_running_estimate_whitens_a_kronecker_covariance():
+    rng = np.random.default_rng(0)
+    left, right = (ortho_group.rvs(n, random_state=rng) * np.logspace(0, -0.5, n) for n in (13, 12))
+    sketches = left @ rng.normal(size=(500, 13, 12)) @ right.T
+
+    def pieces(matrix):
+        return Vector((matrix[:-1], matrix[-1]))  # weights and a bias
+
+    found, _ = jax.lax.scan(
+        lambda old, sketch: (old.observed(pieces(sketch)), None),
+        RunningKronecker.empty(pieces(sketches[0])),
+        sketches,
+    )
+    inverse = jax.vmap(lambda v: jnp.vstack(found.solve(pieces(v)).leaves).ravel())(
+        np.eye(156).reshape(-1, 13, 12)
+    )
+    covariance = np.kron(left @ left.T, right @ right.T)
+    values = np.linalg.eigvals(inverse @ covariance).real
+    assert values.max() / values.min() < 4 < np.linalg.cond(covariance) / 20
+
+
+def test_full_fn_is_trusted_just_when_it_is_the_mean_of_the_batches():
+    def run(known, seen, replace, offset):
+        """`full_fn` has the first `known` rows, and the batches come from the first `seen`."""
+        tx, keys = lsos.optimizer(16), jax.random.split(KEY, 40)
+        full_fn = lambda w: logistic(w, np.arange(1024) % known) + offset  # noqa: E731
+
+        def step(carry, rows):
+            value_fn = lambda w: logistic(w, rows % seen)  # noqa: E731
+            grad = jax.grad(value_fn)(carry[0])
+            updates, state = tx.update(grad, carry[1], carry[0], value_fn=value_fn, full_fn=full_fn)
+            return (carry[0] + updates, state), state.trusts_full_fn
+
+        drawn = jax.random.randint(KEY, (40, 1024), 0, 1024)
+        rows = jnp.where(replace, drawn, jax.vmap(lambda k: jax.random.permutation(k, 1024))(keys))
+        (w, _), trusted = jax.lax.scan(step, (ZERO, tx.init(ZERO)), rows.reshape(-1, 64))
+        return logistic(w, np.arange(1024)) - BEST, trusted
+
+    honest = [(1024, 1024, 0, 0), (1024, 1024, 1, 0), (1024, 1024, 0, 5), (1024, 1020, 0, 0)]
+    errors, trusted = jax.vmap(run)(*np.transpose([*honest, (128, 1024, 0, 0), (256, 1024, 1, 0)]))
+    assert trusted[:4].all() and errors[:4].max() < 1e-10
+    assert not trusted[4:, -200:].any() and errors[4:].max() < 2e-3
+
+
+def test_a_fixed_key_in_full_fn_does_no_harm_under_dropout_or_augmentation():
+    rng = np.random.default_rng(0)
+    start = [rng.normal(size=shape) / shape[0] ** 0.5 for shape in [(10, 32), (32,)]]
+
+    def run(tx, dropout, jitter):
+        def loss(p, rows, key):
+            inputs = X[rows] + jitter * jax.random.normal(key, X[rows].shape)
+            kept = jax.random.bernoulli(jax.random.fold_in(key, 1), 1 - dropout, (len(rows), 32))
+            margins = jax.nn.relu(inputs @ p[0]) * kept @ p[1] / (1 - dropout)
+            return jnp.logaddexp(0, -Y[rows] * margins).mean()
+
+        def step(carry, batch):
+            value_fn = lambda p: loss(p, *batch)  # noqa: E731
+            full_fn = lambda p: loss(p, np.arange(1024), KEY)  # noqa: E731
+            grad = jax.grad(value_fn)(carry[0])
+            updates, state = tx.update(grad, carry[1], carry[0], value_fn=value_fn, full_fn=full_fn)
+            return (optax.apply_updates(carry[0], updates), state), None
+
+        params = jax.lax.scan(step, (start, tx.init(start)), (rows, keys))[0][0]
+        return jax.vmap(lambda key: loss(params, np.arange(1024), key))(keys[:20]).mean()
+
+    rows = np.concatenate([rng.permutation(1024) for _ in range(30)]).reshape(-1, 64)
+    keys, noises = jax.random.split(KEY, len(rows)), (np.array([0.5, 0]), np.array([0, 0.5]))
+    ours, adam = (
+        jax.vmap(lambda *noise, tx=tx: run(tx, *noise))(*noises)
+        for tx in (lsos.optimizer(16), optax.with_extra_args_support(optax.adam(1e-2)))
+    )
+    assert (ours < 1.1 * adam).all()
+
+
+@pytest.mark.parametrize("kind", ["Explicit", "Auto"])
+def test_parameters_split_over_a_mesh_stay_split_and_take_the_same_steps(kind):
+    rng, tx = np.random.default_rng(0), lsos.optimizer(2)
+    start = {"w": rng.normal(size=(10, 15)), "b": np.ones(15), "c": np.ones(())}
+    specs = {"w": jax.P(None, "model"), "b": jax.P("model"), "c": jax.P()}
+
+    def step(params, state, sizes):
+        def loss(p):
+            return jnp.sum(sizes * (jnp.tanh(p["w"]) + p["b"][None] * p["c"]) ** 2)
+
+        grad = jax.grad(loss)(params)
+        updates, state = tx.update(grad, state, params, value_fn=loss, full_fn=loss)
+        return optax.apply_updates(params, updates), state
+
+    def run(step, params, sizes):
+        state = first = tx.init(params)
+        for _ in range(3):
+            params, state = step(params, state, sizes)
+        return params, first, state
+
+    mesh = jax.make_mesh((3,), ("model",), (getattr(jax.sharding.AxisType, kind),))
+    with jax.set_mesh(mesh):
+        split, sizes = jax.device_put((start, start["w"] ** 2), (specs, specs["w"]))
+        params, *states = run(step if kind == "Explicit" else jax.jit(step), split, sizes)
+    wanted = split["w"].sharding
+    for array in params["w"], *(state.momentum.leaves[2] for state in states):
+        assert array.sharding.is_equivalent_to(wanted, 2)
+    assert states[0].pairs.s.leaves[2].addressable_shards[0].data.shape[1:] == (10, 5)
+    expected = run(jax.jit(step), start, start["w"] ** 2)[0]
+    chex.assert_trees_all_close(jax.device_get(params), expected, atol=1e-6)

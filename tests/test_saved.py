@@ -7,10 +7,12 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 import pinned
 import pytest
 from helpers import KEY, ROOT, SOLVERS, output_of, start_python
+from jax.flatten_util import ravel_pytree
 from pinned import save
 
 import lsos_jax as lsos
@@ -74,18 +76,42 @@ def test_saved_states_open_and_continue(release):
     )
 
 
+def by_place(tree):
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(place, simple=True, separator="."): a for place, a in leaves}
+
+
 @pytest.mark.parametrize("release", ["0.1", "0.2"])
 def test_saved_transformations_open_and_continue(release):
     path = SAVED / f"transformations_{release}"
     expected = json.loads((SAVED / f"transformations_{release}_later.json").read_text())
     like = {name: pinned.fresh(name) for name in expected}
     states = lsos.restore_state(path, like)
+    states = {name: now for name, now in states.items() if not name.startswith("optimizer")}
     with ocp.StandardCheckpointer() as checkpointer:
-        chex.assert_trees_all_equal(states, checkpointer.restore(path, like))
+        plain = checkpointer.restore(path)
     for name, now in states.items():
+        chex.assert_trees_all_equal(*(by_place(tree) for tree in (now, plain[name])))
         later = pinned.train(name, now, pinned.STEPS, pinned.LATER)["params"]
         tolerance = 1e-4 if "float32" in name else 1e-9
         np.testing.assert_allclose(later["w"], expected[name]["w"], atol=tolerance)
+
+
+@pytest.mark.parametrize("name", [name for name in pinned.transformations() if "optimizer" in name])
+def test_the_optimizers_state_is_migrated_and_goes_on_to_the_optimum(name):
+    path = SAVED / "transformations_0.2"
+    now = lsos.restore_state(path, {name: jax.eval_shape(lambda: pinned.fresh(name))})[name]
+    new, old = now["state"], as_saved(path)[name]["state"]
+    new, old = (new[1], old[1]) if "chain" in name else (new, old)
+    for field in "k", "objective", "step_size", "num_rejected":
+        assert getattr(new, field) == old[field]
+    for part, field in ("anchor", "x"), ("anchor", "grad"), ("epoch", "shifts"):
+        np.testing.assert_array_equal(
+            ravel_pytree(getattr(getattr(new, part), field))[0], old[part][field]
+        )
+    end = pinned.train(name, now, pinned.STEPS, 200)["params"]
+    slope = optax.tree.norm(jax.grad(pinned.mean_loss)(end))
+    assert slope < (3e-3 if "without" in name else 1e-5 if "float32" in name else 1e-10)
 
 
 @pytest.mark.parametrize("name", pinned.problems())

@@ -17,6 +17,7 @@ from lsos_jax._core.identity import Identity, identity
 from lsos_jax._core.literals import hoisted
 from lsos_jax._core.primitives import forward_only, without_derivative
 from lsos_jax._core.programs import detached
+from lsos_jax._core.splits import splitting_mesh
 from lsos_jax._core.trees import PyTree, is_traced, pytree
 from lsos_jax._core.varying import NOWHERE, Axes, axes_of, made_to_vary, retyped, varying_axes
 
@@ -54,14 +55,19 @@ class Closure:
         return jax.tree.unflatten(self.program.outputs, leaves)
 
 
-def close(function: Callable[..., PyTree], *args: PyTree) -> Closure:
-    """`function` for arguments shaped like `args`."""
-    shaped = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), args)
-    # Apart from the user's mesh, so that the program can run on each device's own rows.
-    mesh = jax.sharding.get_abstract_mesh()
-    with jax.sharding.use_abstract_mesh(
-        mesh if mesh.manual_axes else jax.sharding.AbstractMesh((), ())
-    ):
+def close(function: Callable[..., PyTree], *args: PyTree, split: bool = False) -> Closure:
+    """`function` for arguments shaped like `args`, and with `split` also split like them."""
+    mesh = splitting_mesh(args) if split else None
+
+    def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+        sharding = None if mesh is None else jax.typeof(leaf).sharding
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding)
+
+    shaped = jax.tree.map(shape_of, args)
+    if mesh is None:  # apart from the user's mesh, the program can run on each device's own rows
+        mesh = jax.sharding.get_abstract_mesh()
+        mesh = mesh if mesh.manual_axes else jax.sharding.AbstractMesh((), ())
+    with jax.sharding.use_abstract_mesh(mesh):
         traced, shapes = _trace(function, shaped, NOWHERE)
         if axes := varying_axes(traced.consts):
             traced, shapes = _trace(function, shaped, axes)

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from lsos_jax._core.control import lane_by_lane
 from lsos_jax._core.numerics import dot, finite_or, times
+from lsos_jax.curvature.layers import Layer
 
 
 class Basis(NamedTuple):
@@ -14,6 +16,11 @@ class Basis(NamedTuple):
 
     left: jax.Array | None
     right: jax.Array | None
+
+    @classmethod
+    def blank(cls, layer: Layer, dtype: DTypeLike) -> "Basis":
+        sides = zip(layer.shape, layer.rotates, strict=True)
+        return cls(*(jnp.zeros((n, n), dtype) if dense else None for n, dense in sides))
 
     def into(self, matrix: jax.Array) -> jax.Array:
         matrix = matrix if self.left is None else times(self.left.T, matrix)

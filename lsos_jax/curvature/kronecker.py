@@ -94,11 +94,8 @@ class Kronecker(NamedTuple):
     @classmethod
     def blank(cls, layers: tuple[Layer, ...], dtype: DTypeLike) -> "Kronecker":
         def factors(layer: Layer) -> Factors:
-            sides = zip(layer.shape, layer.rotates, strict=True)
-            left, right = (jnp.zeros((n, n), dtype) if dense else None for n, dense in sides)
-            return Factors(
-                jnp.ones(layer.shape, dtype), Basis(left, right), jnp.ones(layer.shape, dtype)
-            )
+            ones = jnp.ones(layer.shape, dtype)
+            return Factors(ones, Basis.blank(layer, dtype), ones)
 
         diagonal = jnp.zeros(sum(layer.size for layer in layers), dtype)
         return cls(diagonal, tuple(map(factors, layers)), jnp.zeros((), dtype))

@@ -12,8 +12,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import lax
-from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
+from lsos_jax._core.splits import explicit_axes
 from lsos_jax._core.trees import PyTree, is_array, is_traced
 
 T = TypeVar("T")
@@ -62,11 +63,6 @@ def row_axes(sharding: NamedSharding) -> Axes:
     """The axes of the mesh along which an array's rows are split."""
     first = sharding.spec[0] if len(sharding.spec) else None
     return (first,) if isinstance(first, str) else tuple(first or ())
-
-
-def explicit_axes(mesh: AnyMesh) -> Axes:
-    kinds = zip(mesh.axis_names, mesh.axis_types or (), strict=True)
-    return tuple(name for name, kind in kinds if kind == AxisType.Explicit)
 
 
 def count_shards(mesh: AnyMesh, axes: Axes) -> int:

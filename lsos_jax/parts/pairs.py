@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from lsos_jax._core.numerics import dot, epsilon, positive_or_one, times
 from lsos_jax._core.trees import PyTree, Scalar, select
@@ -32,7 +33,7 @@ class Pairs(NamedTuple):
     @classmethod
     def empty(cls, memory: int, x: PyTree) -> "Pairs":
         """The vectors are arrays or `Vector`s, like x."""
-        vectors = jax.tree.map(lambda a: jnp.broadcast_to(a, (memory, *a.shape)), zeros_like(x))
+        vectors = jax.tree.map(lambda a: lax.broadcast(a, (memory,)), zeros_like(x))
         square = jnp.zeros((memory, memory), zero_of(x).dtype)
         return cls(vectors, vectors, square[0], square, jnp.ones((), square.dtype), jnp.int32(0))
 
@@ -79,10 +80,9 @@ class Pairs(NamedTuple):
             self.num_stored + 1,
         )
         target = jnp.where(usable, slot, memory)
-        return Pairs(
-            *jax.tree.map(lambda a, b: a.at[target].set(b, mode="drop"), (self.s, self.y), (s, y)),
-            *select(usable, small, (self.curvatures, self.r_inverse, self.scale, self.num_stored)),
-        )
+        s, y = jax.tree.map(lambda a, b: a.at[target].set(b, mode="drop"), (self.s, self.y), (s, y))
+        old = self.curvatures, self.r_inverse, self.scale, self.num_stored
+        return Pairs(s, y, *select(usable, small, old))
 
 
 def unit(s: PyTree) -> tuple[PyTree, jax.Array]:

@@ -50,7 +50,7 @@ class Sweep(NamedTuple):
         later = position >= self.steps // 2
         return sums._replace(shifts=sums.shifts + select(later, shift, zeros_like(shift)))
 
-    def count(self, sums: Sums, move: Move, ceiling: jax.Array) -> Sums:
+    def searched(self, sums: Sums, move: Move, ceiling: jax.Array) -> Sums:
         """Take in a batch's search."""
         length = jnp.where(move.accepted, move.step_size, ceiling)
         return sums._replace(lengths=sums.lengths + length, batches=sums.batches + 1)

@@ -10,8 +10,9 @@ import numpy as np
 from lsos_jax._core.extras import require
 from lsos_jax._core.options import warn_once
 from lsos_jax._core.trees import PyTree, is_key
-from lsos_jax.solvers.auto.state import STRIKES, AutoState
+from lsos_jax.running.migrations import Arrays, migrated, names
 from lsos_jax.solvers.state import State
+from lsos_jax.transforms.automatic.state import OptimizerState
 
 
 def restore_state(path: str | os.PathLike[str], like: PyTree) -> PyTree:
@@ -28,19 +29,16 @@ def restore_state(path: str | os.PathLike[str], like: PyTree) -> PyTree:
     saved = _read(path)
 
     def restore(place: Any, node: Any) -> Any:
-        where, is_state = _names(place), isinstance(node, State)
-        if is_state and isinstance(node.direction, AutoState):
-            saved.update(_migrate_auto(saved, where, node))
+        where, is_state = names(place), isinstance(node, State)
+        saved.update(migrated(saved, where, node))
 
         def leaf_like(place: Any, like: Any) -> Any:
-            return _like(saved, where + _names(place), like, is_state)
+            return _like(saved, where + names(place), like, is_state)
 
         return jax.tree.map_with_path(leaf_like, node)
 
-    return jax.tree.map_with_path(restore, like, is_leaf=lambda node: isinstance(node, State))
-
-
-Arrays = dict[tuple[str, ...], Any]
+    states = State, OptimizerState
+    return jax.tree.map_with_path(restore, like, is_leaf=lambda node: isinstance(node, states))
 
 
 def _read(path: str | os.PathLike[str]) -> Arrays:
@@ -64,45 +62,7 @@ def _read(path: str | os.PathLike[str]) -> Arrays:
     except Exception as error:  # Orbax raises the base class for a damaged array
         raise ValueError(f"{folder} is damaged or is no Orbax checkpoint: {error}") from error
     leaves = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is None)
-    return {_names(place): leaf for place, leaf in leaves}
-
-
-def _names(place: Any) -> tuple[str, ...]:
-    return tuple(jax.tree_util.keystr((key,), simple=True) for key in place)
-
-
-def _migrate_auto(saved: Arrays, where: tuple[str, ...], like: State) -> Arrays:
-    """A state of `lsos_auto` from 0.1 or 0.2, which kept it in the slots of the paper's parts.
-
-    Its estimate of the Hessian is only a cache, and is made again. So is a sweep under way.
-    """
-    old = {name[len(where) :]: leaf for name, leaf in saved.items() if name[: len(where)] == where}
-    if ("step_rule", "strikes") not in old:  # today's layout, or another solver's
-        return {}
-    control = {name[1]: leaf for name, leaf in old.items() if name[0] == "step_rule"}
-    strikes, gain = control["strikes"], control["last_gain"]
-    known = {
-        ("anchor", "x"): old["gradient", "x"],
-        ("anchor", "value"): control["value"],
-        ("anchor", "grad"): old["gradient", "grad"],
-        ("anchor", "grad_norm"): np.linalg.norm(old["gradient", "grad"], axis=-1),
-        ("last_gain",): np.where(gain < np.finfo(gain.dtype).max, gain, 0),
-        ("stale",): True,
-        ("strikes",): strikes if like.direction.opening else STRIKES,
-        ("opening", "ceiling"): control["ceiling"],
-        ("opening", "damping"): 1,
-        ("opening", "pairs", "scale"): 1,
-        ("region", "radius"): control.get("radius", 0),
-        ("region", "shift"): control.get("damping", 0),
-        ("region", "steps"): control.get("newton_steps", 0),
-    }
-
-    def filled(name: tuple[str, ...], like: Any) -> np.ndarray:
-        value = np.asarray(known.get(name, 0))
-        return value if value.ndim else np.full(like.shape, value, like.dtype)
-
-    leaves = ((_names(place), leaf) for place, leaf in jax.tree.leaves_with_path(like.direction))
-    return {(*where, "direction", *name): filled(name, leaf) for name, leaf in leaves}
+    return {names(place): leaf for place, leaf in leaves}
 
 
 def _like(saved: Arrays, name: tuple[str, ...], like: Any, in_state: bool) -> Any:

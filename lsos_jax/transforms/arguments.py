@@ -15,7 +15,7 @@ from lsos_jax._core.compiled import as_compiled
 from lsos_jax._core.trees import PyTree
 from lsos_jax._core.varying import NOWHERE, Axes, retyped, varying_axes
 from lsos_jax._core.vectors import Vector
-from lsos_jax.objectives.problem import Line, flatten
+from lsos_jax.objectives.problem import Line
 
 Function = Callable[..., jax.Array]
 
@@ -102,7 +102,7 @@ def _required(name: str, params: PyTree, function: Function | None) -> Function:
 def as_vector(tree: PyTree, like: Vector | None = None) -> Vector:
     """The leaves that have entries, in the dtype of `like`, or else in one that holds them all."""
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree) if np.size(leaf)]
-    dtype = jax.eval_shape(flatten, tree).dtype if like is None else like.leaves[0].dtype
+    dtype = jnp.result_type(*(leaf.dtype for leaf in (like.leaves if like else leaves)))
     return Vector(tuple(leaf.astype(dtype) for leaf in leaves))
 
 

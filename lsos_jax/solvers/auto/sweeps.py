@@ -111,6 +111,6 @@ class Sweeps:
         line, slope = sample.along(direction), dot(grad, direction)
         move = corrected_search(line, slope, ceiling, _DECREASE, problem.slopes_suffice)
         x = jnp.where(move.accepted, state.x + move.step_size * direction, state.x)
-        sums = self._sweep.count(self._sweep.add(sums, position, x - anchor.x), move, ceiling)
+        sums = self._sweep.searched(self._sweep.add(sums, position, x - anchor.x), move, ceiling)
         state = state._replace(x=x, opening=state.opening._replace(sums=sums))
         return state, info_of(move, sample.rows)

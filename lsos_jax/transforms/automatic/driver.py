@@ -1,5 +1,7 @@
 """`optimizer`: a sweep like those of `lsos_auto`, one batch at a time."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -8,6 +10,7 @@ from lsos_jax._core import options
 from lsos_jax._core.closures import close
 from lsos_jax._core.compiled import jit_arrays
 from lsos_jax._core.control import when
+from lsos_jax._core.splits import as_written, left_to_compiler, splitting_mesh
 from lsos_jax._core.trees import PyTree, cast_like, is_traced
 from lsos_jax._core.vectors import Vector, largest, zero_of, zeros_like
 from lsos_jax.parts.protocols import Move
@@ -24,6 +27,9 @@ from lsos_jax.transforms.automatic import epoch
 from lsos_jax.transforms.automatic.state import OptimizerState
 from lsos_jax.transforms.automatic.step import Batch, Loss, take_step
 from lsos_jax.transforms.upstream import Upstream
+
+Given = tuple[Vector, jax.Array | None, Vector | None]
+"""The updates, and the batch's value and gradient if the caller has them."""
 
 
 def optimizer(steps_per_epoch: int) -> optax.GradientTransformationExtraArgs:
@@ -72,27 +78,34 @@ def optimizer(steps_per_epoch: int) -> optax.GradientTransformationExtraArgs:
     ) -> tuple[PyTree, OptimizerState]:
         x, on_batch = on_leaves("optimizer", params, value_fn)
         on_all_rows = full_fn and on_leaves("optimizer", params, full_fn)[1]
-        step = _update
+        step = _on_any_mesh
         if not is_traced((updates, state, params)):  # or each call would compile its loops again
-            on_batch = close(on_batch, x)
-            on_all_rows = on_all_rows and close(on_all_rows, x)
+            on_batch = close(on_batch, x, split=True)
+            on_all_rows = on_all_rows and close(on_all_rows, x, split=True)
             step = _compiled_update
         own = None if grad is None else as_vector(visible(grad, updates), x)
-        change, state = step(
-            steps, state, x, as_vector(updates, x), value, own, on_batch, on_all_rows
-        )
+        given = as_vector(updates, x), value, own
+        change, state = step(steps, state, x, given, on_batch, on_all_rows)
         return as_tree(change, updates), state
 
     return transformation(init, update)
+
+
+def _on_any_mesh(
+    steps: jax.Array, state: OptimizerState, x: Vector, given: Given, loss: Loss, full: Loss | None
+) -> tuple[Vector, OptimizerState]:
+    if (mesh := splitting_mesh(x)) is None:
+        return _update(steps, state, x, given, loss, full)
+    loss, full = as_written(loss, mesh, x), full and as_written(full, mesh, x)
+    update = functools.partial(_update, steps, loss=loss, full=full)
+    return left_to_compiler(update, mesh, (x, state), state, x, given)
 
 
 def _update(
     steps: jax.Array,
     before: OptimizerState,
     x: Vector,
-    received: Vector,
-    value: jax.Array | None,
-    grad: Vector | None,
+    given: Given,
     loss: Loss,
     full: Loss | None,
 ) -> tuple[Vector, OptimizerState]:
@@ -101,6 +114,7 @@ def _update(
         before.k % steps,
         Sweep(steps, epoch.GROWTH, epoch.HIGHEST),
     )
+    received, value, grad = given
     value = loss(x) if value is None else jnp.asarray(value, dtype)
     grad = jax.grad(loss)(x) if grad is None else grad
     if full is None:
@@ -118,7 +132,7 @@ def _update(
 
     def stepped(carry: tuple[OptimizerState, Vector]) -> tuple[OptimizerState, Vector]:
         state, change, share = take_step(carry[0], batch, jnp.asarray(steps, dtype))
-        sums = sweep.count(state.epoch, Move(share * state.ceiling, share > 0, 0), state.ceiling)
+        sums = sweep.searched(state.epoch, Move(share * state.ceiling, share > 0, 0), state.ceiling)
         sums = sums._replace(losses=sums.losses + value + upstream.penalty(x))
         return cast_like(state._replace(epoch=sums), before), change
 
@@ -133,4 +147,4 @@ def _update(
     return change, state
 
 
-_compiled_update = jit_arrays(_update)
+_compiled_update = jit_arrays(_on_any_mesh)

@@ -50,7 +50,9 @@ def judged(
     if full is not None:
         new, trusted = anchor_at(mean, full), state.trusts_full_fn
         rise = upstream.penalty(mean) - upstream.penalty(old.x)
-        lower = new.known & (Leg.between(old, new._replace(value=new.value + rise), rise).gain > 0)
+        lower = new.known & (
+            Leg.between(old, new._replace(objective=new.value + rise), rise).gain > 0
+        )
         undone = trusted & ~lower
         fell = jnp.where(trusted, lower, fell)
         ceiling = jnp.where(trusted, sweep.next_ceiling(epoch, state.ceiling, lower), ceiling)

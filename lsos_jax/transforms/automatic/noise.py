@@ -22,6 +22,7 @@ last, short batch that is always dropped."""
 _SURE, _DOUBTFUL = 5.0, 1.0
 """The standard errors at which a bias is declared, and at which that is withdrawn."""
 _FADING = 0.9
+"""The weight of the past in the regression."""
 
 
 class Share(NamedTuple):

@@ -64,7 +64,7 @@ class Ray(NamedTuple):
     def revised(
         self, scale: jax.Array, first: jax.Array, found: Trial, count: jax.Array
     ) -> jax.Array:
-        """`scale` is the reciprocal of a mean curvature, in units of the slope. Add this batch's."""
+        """1 / scale is a mean curvature, in units of the slope. Take in this batch's."""
         t = positive_or_one(found.length)
         times = scale / t * 2 * jnp.abs(found.bend) / positive_or_one(-self.slope * t)
         times = jnp.where(found.length < first, jnp.maximum(times, first / t), times)

@@ -21,9 +21,14 @@ class Anchor(NamedTuple):
 
     x: Vector
     grad: Vector
-    value: jax.Array
+    objective: jax.Array
+    """Under the name `value`, optax's `value_and_grad_from_state` would take it for a batch's."""
     known: jax.Array
-    """Whether `full_fn` has given that gradient and value."""
+    """Whether `full_fn` has given that gradient and objective."""
+
+    @property
+    def value(self) -> jax.Array:
+        return self.objective
 
 
 class OptimizerState(NamedTuple):
@@ -71,6 +76,11 @@ class OptimizerState(NamedTuple):
             step_size=zero,
             num_rejected=count,
         )
+
+    @property
+    def objective(self) -> jax.Array:
+        """`full_fn` at the anchor, or else the last epoch's mean loss."""
+        return jnp.where(self.anchor.known, self.anchor.objective, self.last_loss)
 
     @property
     def trusts_full_fn(self) -> jax.Array:

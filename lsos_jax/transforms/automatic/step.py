@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.numerics import epsilon, finite_or, positive_or_one, ratio
+from lsos_jax._core.numerics import finite_or, positive_or_one, ratio
 from lsos_jax._core.vectors import Vector, inner
 from lsos_jax.transforms.automatic.search import Ray
 from lsos_jax.transforms.automatic.state import OptimizerState
@@ -14,13 +14,12 @@ from lsos_jax.transforms.upstream import Upstream
 
 Loss = Callable[[Vector], jax.Array]
 _MOMENTUM = 0.9
-_SETTLING = 8
+_SETTLING = 4
 """With exact gradients, momentum is so low that it fades this many times over in an epoch."""
 _FIRST_GAIN = 0.1
 """The first guess of the scale promises this share of the loss."""
 _WARM_UP = 20
 """The steps, of the first epoch at most, over which their length rises while little is known."""
-_NESTEROV = 1
 
 
 class Batch(NamedTuple):
@@ -40,12 +39,12 @@ def take_step(
     state, grad = _denoised(state, batch, steps)
     estimate = batch.upstream.applied_to(grad.where(state.live))
     curvature = state.curvature.observed(estimate - state.estimate)
-    count = curvature.count.astype(steps.dtype)
+    count = curvature.seen.astype(steps.dtype)
 
     past = jnp.minimum(_MOMENTUM, 1 - 1 / count)
     past = jnp.where(state.trusts_full_fn, jnp.clip(1 - _SETTLING / steps, 0, past), past)
     momentum = past * state.momentum + (1 - past) * estimate
-    ahead = past * momentum + (1 - past) * estimate if _NESTEROV else momentum  # Nesterov's form
+    ahead = past * momentum + (1 - past) * estimate  # Nesterov's form
     state = state._replace(estimate=estimate, momentum=momentum, curvature=curvature)
 
     direction = _direction(state, ahead, batch.at_anchor is not None)
@@ -87,8 +86,7 @@ def _direction(state: OptimizerState, grad: Vector, has_pairs: bool) -> Vector:
     """
     if not has_pairs:
         return -1 * state.curvature.solve(grad).where(state.live)
-    initial = positive_or_one(
-        jnp.maximum(state.pairs.scale * (state.pairs.num_stored > 0), state.ceiling * state.scale)
-    )
+    learnt = jnp.where(state.pairs.num_stored > 0, state.pairs.scale, 0)
+    initial = positive_or_one(jnp.maximum(learnt, state.ceiling * state.scale))
     pairs = state.pairs._replace(scale=initial)
     return pairs.apply(grad, state.curvature.solve).where(state.live) / -initial

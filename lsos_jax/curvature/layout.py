@@ -1,0 +1,71 @@
+"""Which factors a running estimate can afford at every step, and how often it renews them."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core.vectors import Vector
+from lsos_jax.curvature.layers import EIGH, Layer, Shape, as_matrices
+
+_MOST_DENSE = 128
+"""Up to this many parameters are one layer, with one dense factor."""
+_ENTRIES, _MULTIPLICATIONS = 4, 160
+"""For each parameter: the most entries of all factors, and the most work of a change of basis."""
+_OVERHEAD = 10**7
+"""The multiplications that take as long as starting a step's kernels."""
+_RARITY = 100
+"""The steps do this many times the work of the eigenvectors. LAPACK's threads spin on afterwards,
+so that those cost about ten times their work."""
+SHORTEST_INTERVAL, _LONGEST_STRIDE = 20, 4
+
+
+class Layout:
+    """A vector's leaves as layers.
+
+    Attributes:
+        interval: the steps from one basis to the next.
+        stride: those from one sketch that enters the factors to the next.
+    """
+
+    def __init__(self, like: Vector) -> None:
+        self._shapes = [leaf.shape for leaf in like.leaves]
+        self.size = sum(map(math.prod, self._shapes))
+        if self.size <= _MOST_DENSE:
+            self.layers = [Layer((self.size, 1), (self.size > 1, False))]
+        else:
+            self.layers = self._shortest_axes_first(list(as_matrices(self._shapes)))
+        cubes = sum(n**3 for layer in self.layers for n, _ in layer.dense_sides)
+        step = 6 * _MULTIPLICATIONS * self.size + _OVERHEAD  # the changes of basis, and the loss
+        self.interval = max(_RARITY * EIGH * cubes // step, SHORTEST_INTERVAL)
+        self.stride = min(self.interval // SHORTEST_INTERVAL, _LONGEST_STRIDE)
+
+    def _shortest_axes_first(self, shapes: list[Shape]) -> list[Layer]:
+        axes = sorted((n, i, j) for i, shape in enumerate(shapes) for j, n in enumerate(shape))
+        entries, work, rotates = _ENTRIES * self.size, _MULTIPLICATIONS * self.size, set()
+        for n, i, j in axes:
+            cost = n * math.prod(shapes[i])
+            if 1 < n <= 2 * _MULTIPLICATIONS and n**2 <= entries and cost <= work:
+                entries, work = entries - n**2, work - cost
+                rotates.add((i, j))
+        return [Layer(a, ((i, 0) in rotates, (i, 1) in rotates)) for i, a in enumerate(shapes)]
+
+    def matrices(self, v: Vector) -> list[jax.Array]:
+        leaves, found = list(v.leaves), []
+        for layer in self.layers:
+            rows: list[jax.Array] = []
+            while sum(map(len, rows)) < layer.shape[0]:
+                rows.append(leaves.pop(0).reshape(-1, layer.shape[1]))
+            found.append(jnp.concatenate(rows))
+        return found
+
+    def vector(self, matrices: list[jax.Array]) -> Vector:
+        shapes, leaves = list(self._shapes), []
+        for matrix in matrices:
+            start = 0
+            while start < len(matrix):
+                shape = shapes.pop(0)
+                end = start + math.prod(shape) // matrix.shape[1]
+                leaves.append(matrix[start:end].reshape(shape))
+                start = end
+        return Vector(tuple(leaves))
