@@ -167,8 +167,8 @@ def test_models_from_a_python_loop(library):
     "shapes", [[(784, 128), (128,), (128, 10)], [(100, 100)] * 10, [(200,)], [(12, 12), (12,)]]
 )
 def test_the_state_holds_at_most_30_vectors(shapes):
-    params = [jax.ShapeDtypeStruct(shape, "f4") for shape in shapes]
-    assert optax.tree.size(jax.eval_shape(lsos.optimizer(9).init, params)) <= 30 * optax.tree.size(
+    params = [np.zeros(shape) for shape in shapes]
+    assert optax.tree.size(lsos.optimizer(9).init(params)) <= 30 * optax.tree.size(
         params
     )
 

@@ -18,6 +18,9 @@ from lsos_jax.curvature.basis import Basis, eigenvectors, factor_of
 from lsos_jax.curvature.layout import SHORTEST_INTERVAL, Layout
 from lsos_jax.parts.pairs import unit
 
+_TIE = 1e-3
+"""Few sketches leave equal eigenvalues, whose vectors rounding alone would choose. A ramp on the
+diagonal, up to this share of the mean, chooses them instead."""
 _RECENT, _MEMORY = 0.25, 100
 """The mean covers about this share of the steps so far, and at most this many."""
 _KNEE, _LOW_KNEE, _FLOOR = 1.0, 0.01, 1e-5
@@ -50,17 +53,20 @@ class RunningKronecker(NamedTuple):
             sides = zip(old, (matrix.T, matrix), strict=True)
             return Basis(*(None if a is None else mean(a, factor_of(b)) for a, b in sides))
 
+        def basis_of(factor: jax.Array) -> jax.Array:
+            ramp = jnp.arange(len(factor), dtype=size.dtype) / len(factor) ** 2
+            return eigenvectors(factor + jnp.diag(ramp) * jnp.trace(factor) * _TIE * _doubt(seen, size))
+
         matrices = layout.matrices(sketch)
         counts = (seen % layout.stride == 0) | (seen < SHORTEST_INTERVAL)
         factors = when(counts, lambda old: tuple(map(with_sketch, old, matrices)), self.factors)
         due = (seen % layout.interval == 0) | (seen & (seen - 1) == 0)  # and at powers of two
-        bases = when(due, lambda _: jax.tree.map(eigenvectors, factors), self.bases)
+        bases = when(due, lambda _: jax.tree.map(basis_of, factors), self.bases)
         rotated = layout.vector(list(map(Basis.into, bases, matrices)))
         return RunningKronecker(seen, factors, bases, self.squares.map(mean, rotated * rotated))
 
     def solve(self, v: Vector) -> Vector:
-        layout = Layout(v)
-        doubt = 1 / positive_or_one(self.seen.astype(zero_of(v).dtype)) ** 2
+        layout, doubt = Layout(v), _doubt(self.seen, zero_of(v))
 
         def solved(basis: Basis, squares: jax.Array, matrix: jax.Array) -> jax.Array:
             whole = all(a is not None or n == 1 for a, n in zip(basis, matrix.shape, strict=True))
@@ -69,3 +75,8 @@ class RunningKronecker(NamedTuple):
 
         pieces = self.bases, layout.matrices(self.squares), layout.matrices(v)
         return layout.vector(list(map(solved, *pieces)))
+
+
+def _doubt(seen: jax.Array, like: jax.Array) -> jax.Array:
+    """The weight of the identity, beside an estimate from so few sketches."""
+    return 1 / positive_or_one(seen.astype(like.dtype)) ** 2

@@ -75,7 +75,7 @@ def _optimizer(old: Arrays, like: OptimizerState) -> Arrays:
     flat = {name: old[name] for name in [("anchor", "x"), ("anchor", "grad"), ("epoch", "shifts")]}
     for name, vector in (flat | {("live",): old["metric", "sizes"] > 0}).items():
         for i, piece in enumerate(np.split(vector, ends[:-1], axis=-1)):
-            known[*name, "leaves", str(i)] = piece.reshape(*anchored.shape, *shapes[i])
+            known[*name, "leaves", str(i)] = piece.reshape(anchored.shape + shapes[i])
     return _filled(like, known)
 
 

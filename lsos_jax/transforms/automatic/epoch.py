@@ -15,10 +15,12 @@ from lsos_jax.transforms.automatic.step import Loss
 from lsos_jax.transforms.upstream import Upstream
 
 GROWTH, HIGHEST = 1.3, 1.0
-_GENTLE_GROWTH, _GENTLE_CUT = 1.1, 0.5
-"""The ceiling's factor if the batches' mean loss has not fallen, which may be by chance."""
-_LOWEST_CEILING = 10.0
-"""There, divided by the epochs so far: steps that shrink any faster could stop short."""
+_CUT = 0.5
+"""The ceiling's factor if the batches' mean loss has not fallen."""
+_TELLING = 32
+"""That mean is noisy, so an epoch of fewer steps than this changes the ceiling by less."""
+_LOWEST = 10.0
+"""Its floor there, divided by the steps so far: steps that shrink any faster could stop short."""
 
 
 def anchor_at(x: Vector, full: Loss) -> Anchor:
@@ -44,9 +46,8 @@ def judged(
     mean = x + (old.x + sweep.shift(epoch) - x)  # as the update will round it
     loss = jnp.where(epoch.batches > 0, epoch.mean(epoch.losses), state.last_loss)
     fell, anchor = loss <= state.last_loss, old._replace(x=mean)
-    lowest = _LOWEST_CEILING / state.k.astype(loss.dtype)
-    higher = jnp.minimum(_GENTLE_GROWTH * state.ceiling, HIGHEST)
-    ceiling = jnp.where(fell, higher, jnp.clip(lowest, _GENTLE_CUT * state.ceiling, state.ceiling))
+    factor = jnp.where(fell, GROWTH, _CUT) ** jnp.minimum(epoch.batches / _TELLING, 1)
+    ceiling = jnp.clip(factor * state.ceiling, _LOWEST / state.k.astype(loss.dtype), HIGHEST)
     if full is not None:
         new, trusted = anchor_at(mean, full), state.trusts_full_fn
         rise = upstream.penalty(mean) - upstream.penalty(old.x)

@@ -11,7 +11,6 @@ from lsos_jax.parts.pairs import Pairs
 from lsos_jax.parts.sweep import Sums
 from lsos_jax.transforms.automatic.noise import Bias, Share
 
-_FIRST_CEILING = 1.0
 _MEMORY = 6
 """The pairs that fit into a state of 30 vectors."""
 
@@ -70,7 +69,7 @@ class OptimizerState(NamedTuple):
             curvature=RunningKronecker.empty(x),
             pairs=Pairs.empty(_MEMORY, x),
             scale=zero,
-            ceiling=zero + _FIRST_CEILING,
+            ceiling=zero + 1,
             epoch=Sums.empty(x),
             last_loss=highest,
             step_size=zero,

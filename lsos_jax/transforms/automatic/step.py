@@ -15,7 +15,7 @@ from lsos_jax.transforms.upstream import Upstream
 Loss = Callable[[Vector], jax.Array]
 _MOMENTUM = 0.9
 _SETTLING = 4
-"""With exact gradients, momentum is so low that it fades this many times over in an epoch."""
+"""Momentum is so low that it fades this many times over in an epoch, and in the steps so far."""
 _FIRST_GAIN = 0.1
 """The first guess of the scale promises this share of the loss."""
 _WARM_UP = 20
@@ -41,8 +41,7 @@ def take_step(
     curvature = state.curvature.observed(estimate - state.estimate)
     count = curvature.seen.astype(steps.dtype)
 
-    past = jnp.minimum(_MOMENTUM, 1 - 1 / count)
-    past = jnp.where(state.trusts_full_fn, jnp.clip(1 - _SETTLING / steps, 0, past), past)
+    past = jnp.clip(1 - _SETTLING / jnp.minimum(count, steps), 0, _MOMENTUM)
     momentum = past * state.momentum + (1 - past) * estimate
     ahead = past * momentum + (1 - past) * estimate  # Nesterov's form
     state = state._replace(estimate=estimate, momentum=momentum, curvature=curvature)
