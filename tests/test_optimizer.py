@@ -168,9 +168,7 @@ def test_models_from_a_python_loop(library):
 )
 def test_the_state_holds_at_most_30_vectors(shapes):
     params = [np.zeros(shape) for shape in shapes]
-    assert optax.tree.size(lsos.optimizer(9).init(params)) <= 30 * optax.tree.size(
-        params
-    )
+    assert optax.tree.size(lsos.optimizer(9).init(params)) <= 30 * optax.tree.size(params)
 
 
 def test_the_running_estimate_whitens_a_kronecker_covariance():
@@ -182,13 +180,13 @@ def test_the_running_estimate_whitens_a_kronecker_covariance():
         return Vector((matrix[:-1], matrix[-1]))  # weights and a bias
 
     found, _ = jax.lax.scan(
-        lambda old, sketch: (old.observed(pieces(sketch)), None),
+        lambda old, sketch: old.observed(old.into(pieces(sketch)), None),
         RunningKronecker.empty(pieces(sketches[0])),
         sketches,
     )
-    inverse = jax.vmap(lambda v: jnp.vstack(found.solve(pieces(v)).leaves).ravel())(
-        np.eye(156).reshape(-1, 13, 12)
-    )
+    inverse = jax.vmap(
+        lambda v: jnp.vstack(found.back(found.solve(found.into(pieces(v)))).leaves).ravel()
+    )(np.eye(156).reshape(-1, 13, 12))
     covariance = np.kron(left @ left.T, right @ right.T)
     values = np.linalg.eigvals(inverse @ covariance).real
     assert values.max() / values.min() < 4 < np.linalg.cond(covariance) / 20

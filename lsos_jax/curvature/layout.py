@@ -4,6 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lsos_jax._core.vectors import Vector
 from lsos_jax.curvature.layers import EIGH, Layer, Shape, as_matrices
@@ -29,12 +30,16 @@ class Layout:
     """
 
     def __init__(self, like: Vector) -> None:
-        self._shapes = [leaf.shape for leaf in like.leaves]
-        self.size = sum(map(math.prod, self._shapes))
+        shapes = [leaf.shape for leaf in like.leaves]
+        self.size = sum(map(math.prod, shapes))
         if self.size <= _MOST_DENSE:
             self.layers = [Layer((self.size, 1), (self.size > 1, False))]
         else:
-            self.layers = self._shortest_axes_first(list(as_matrices(self._shapes)))
+            self.layers = self._shortest_axes_first(list(as_matrices(shapes)))
+        self._members = [_members(layer, shapes) for layer in self.layers]
+        self.layer_of_leaf = [
+            a for a, own in zip(self.layers, self._members, strict=True) for _ in own
+        ]
         cubes = sum(n**3 for layer in self.layers for n, _ in layer.dense_sides)
         step = 6 * _MULTIPLICATIONS * self.size + _OVERHEAD  # the changes of basis, and the loss
         self.interval = max(_RARITY * EIGH * cubes // step, SHORTEST_INTERVAL)
@@ -51,21 +56,23 @@ class Layout:
         return [Layer(a, ((i, 0) in rotates, (i, 1) in rotates)) for i, a in enumerate(shapes)]
 
     def matrices(self, v: Vector) -> list[jax.Array]:
-        leaves, found = list(v.leaves), []
-        for layer in self.layers:
-            rows: list[jax.Array] = []
-            while sum(map(len, rows)) < layer.shape[0]:
-                rows.append(leaves.pop(0).reshape(-1, layer.shape[1]))
-            found.append(jnp.concatenate(rows))
-        return found
+        leaves = iter(v.leaves)
+        return [
+            jnp.concatenate([next(leaves).reshape(-1, layer.shape[1]) for _ in shapes])
+            for layer, shapes in zip(self.layers, self._members, strict=True)
+        ]
 
     def vector(self, matrices: list[jax.Array]) -> Vector:
-        shapes, leaves = list(self._shapes), []
-        for matrix in matrices:
-            start = 0
-            while start < len(matrix):
-                shape = shapes.pop(0)
-                end = start + math.prod(shape) // matrix.shape[1]
-                leaves.append(matrix[start:end].reshape(shape))
-                start = end
+        leaves: list[jax.Array] = []
+        for matrix, shapes in zip(matrices, self._members, strict=True):
+            ends = np.cumsum([math.prod(shape) // matrix.shape[1] for shape in shapes])
+            leaves += map(jnp.reshape, jnp.split(matrix, ends[:-1]), shapes)
         return Vector(tuple(leaves))
+
+
+def _members(layer: Layer, waiting: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """Take the shapes of a layer's leaves from the front of `waiting`."""
+    shapes: list[tuple[int, ...]] = []
+    while sum(map(math.prod, shapes)) < layer.size:
+        shapes.append(waiting.pop(0))
+    return shapes

@@ -76,6 +76,10 @@ def _optimizer(old: Arrays, like: OptimizerState) -> Arrays:
     for name, vector in (flat | {("live",): old["metric", "sizes"] > 0}).items():
         for i, piece in enumerate(np.split(vector, ends[:-1], axis=-1)):
             known[*name, "leaves", str(i)] = piece.reshape(anchored.shape + shapes[i])
+    for place, leaf in jax.tree.leaves_with_path(like.curvature.bases):
+        known["curvature", "bases", *names(place)] = np.broadcast_to(
+            np.eye(leaf.shape[-1]), leaf.shape
+        )
     return _filled(like, known)
 
 

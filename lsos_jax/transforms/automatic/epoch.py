@@ -42,7 +42,7 @@ def judged(
     state: OptimizerState, sweep: Sweep, x: Vector, upstream: Upstream, full: Loss | None
 ) -> OptimizerState:
     """End the epoch: move the anchor to where the next begins, and revise the ceiling."""
-    epoch, old = state.epoch, state.anchor
+    epoch, old, curvature = state.epoch, state.anchor, state.curvature
     mean = x + (old.x + sweep.shift(epoch) - x)  # as the update will round it
     loss = jnp.where(epoch.batches > 0, epoch.mean(epoch.losses), state.last_loss)
     fell, anchor = loss <= state.last_loss, old._replace(x=mean)
@@ -61,7 +61,9 @@ def judged(
         # A shorter gradient changes the loss by less than its last place in a step.
         rounding = ratio(epsilon(loss) * jnp.abs(loss), state.scale) * epoch.batches**2
         state = state._replace(
-            bias=state.bias.judged(state.curvature.solve, rounding),
+            bias=state.bias.judged(
+                lambda v: curvature.back(curvature.solve(curvature.into(v))), rounding
+            ),
             pairs=_with_pair(state, new, upstream).forgotten(~trusted),
             momentum=state.momentum.where(~undone),
             share=zeros_like(state.share),
@@ -81,6 +83,7 @@ def _with_pair(state: OptimizerState, new: Anchor, upstream: Upstream) -> Pairs:
     y = ((new.grad - state.anchor.grad).where(state.live) / size + upstream.decay * s).where(
         new.known
     )
+    s, y = state.curvature.into(s), state.curvature.into(y)
     along, steepness = unit(y)
     scale = ratio(inner(s, along), inner(along, state.curvature.solve(along))) / steepness
     return state.pairs.store(s, y, scale)

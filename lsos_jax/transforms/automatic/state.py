@@ -11,8 +11,9 @@ from lsos_jax.parts.pairs import Pairs
 from lsos_jax.parts.sweep import Sums
 from lsos_jax.transforms.automatic.noise import Bias, Share
 
-_MEMORY = 6
-"""The pairs that fit into a state of 30 vectors."""
+_FEWEST_PAIRS, _MOST_PAIRS, _CHEAP = 2, 6, 2**17
+"""The most fit into a state of 30 vectors. Every step reads them all, and a large model gains little
+from them, so beyond the fewest they have at most so many entries."""
 
 
 class Anchor(NamedTuple):
@@ -37,10 +38,11 @@ class OptimizerState(NamedTuple):
     anchor: Anchor
     share: Share
     bias: Bias
+    curvature: RunningKronecker
+    """The next three are in its basis."""
     estimate: Vector
     """The last step's estimate of the gradient."""
     momentum: Vector
-    curvature: RunningKronecker
     pairs: Pairs
     """From the exact gradients at the ends of epochs."""
     scale: jax.Array
@@ -57,6 +59,7 @@ class OptimizerState(NamedTuple):
     @classmethod
     def start(cls, x: Vector) -> "OptimizerState":
         zeros, zero, count = zeros_like(x), zero_of(x), jnp.int32(0)
+        affordable = _CHEAP // sum(leaf.size for leaf in x.leaves)
         highest = zero + jnp.finfo(zero.dtype).max
         return cls(
             k=count,
@@ -67,7 +70,7 @@ class OptimizerState(NamedTuple):
             estimate=zeros,
             momentum=zeros,
             curvature=RunningKronecker.empty(x),
-            pairs=Pairs.empty(_MEMORY, x),
+            pairs=Pairs.empty(min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS), x),
             scale=zero,
             ceiling=zero + 1,
             epoch=Sums.empty(x),

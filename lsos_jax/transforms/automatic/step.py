@@ -37,22 +37,21 @@ def take_step(
 ) -> tuple[OptimizerState, Vector, jax.Array]:
     """The new state, the step, and the share of its first length that the search has left."""
     state, grad = _denoised(state, batch, steps)
-    estimate = batch.upstream.applied_to(grad.where(state.live))
-    curvature = state.curvature.observed(estimate - state.estimate)
-    count = curvature.seen.astype(steps.dtype)
+    state = _observed(state, batch.upstream.applied_to(grad.where(state.live)))
+    count = state.curvature.seen.astype(steps.dtype)
 
     past = jnp.clip(1 - _SETTLING / jnp.minimum(count, steps), 0, _MOMENTUM)
-    momentum = past * state.momentum + (1 - past) * estimate
-    ahead = past * momentum + (1 - past) * estimate  # Nesterov's form
-    state = state._replace(estimate=estimate, momentum=momentum, curvature=curvature)
+    state = state._replace(momentum=past * state.momentum + (1 - past) * state.estimate)
+    ahead = past * state.momentum + (1 - past) * state.estimate  # Nesterov's form
 
-    direction = _direction(state, ahead, batch.at_anchor is not None)
+    within = _direction(state, ahead, batch.at_anchor is not None)
+    direction = state.curvature.back(within).where(state.live)
     decay = batch.upstream.penalty(direction)  # the part of its penalty that bends
     ray = Ray(
         lambda t: batch.loss(batch.x + t * direction) + t * (t * decay),
         batch.value,
         inner(batch.grad, direction),
-        inner(ahead, direction),
+        inner(ahead, within),
     )
     guess = ratio(_FIRST_GAIN * positive_or_one(jnp.abs(batch.value)), -ray.slope)
     scale = jnp.where(state.scale > 0, state.scale, finite_or(guess, 0))
@@ -77,6 +76,17 @@ def _denoised(
     ), grad
 
 
+def _observed(state: OptimizerState, estimate: Vector) -> OptimizerState:
+    """Learn the curvature from the change of the estimate."""
+    estimate = state.curvature.into(estimate)
+    kept = estimate, state.momentum, state.pairs.s, state.pairs.y
+    curvature, (estimate, momentum, s, y) = state.curvature.observed(
+        estimate - state.estimate, kept
+    )
+    pairs = state.pairs._replace(s=s, y=y)
+    return state._replace(curvature=curvature, estimate=estimate, momentum=momentum, pairs=pairs)
+
+
 def _direction(state: OptimizerState, grad: Vector, has_pairs: bool) -> Vector:
     """-H g, where H is the Kronecker estimate's inverse, corrected by the epochs' pairs.
 
@@ -84,8 +94,8 @@ def _direction(state: OptimizerState, grad: Vector, has_pairs: bool) -> Vector:
     scaled down as a whole, and a step of length `scale` never passes Newton's.
     """
     if not has_pairs:
-        return -1 * state.curvature.solve(grad).where(state.live)
+        return -1 * state.curvature.solve(grad)
     learnt = jnp.where(state.pairs.num_stored > 0, state.pairs.scale, 0)
     initial = positive_or_one(jnp.maximum(learnt, state.ceiling * state.scale))
     pairs = state.pairs._replace(scale=initial)
-    return pairs.apply(grad, state.curvature.solve).where(state.live) / -initial
+    return pairs.apply(grad, state.curvature.solve) / -initial
