@@ -9,23 +9,13 @@ import optimistix
 import scipy.stats
 from common import compile_timed, data_file, header, keys, row, run_sections, warm_seconds
 from jax import lax
-from losses import WORKLOADS, clothes
+from losses import WORKLOADS, clothes, mean_loss
 from sklearn.datasets import load_digits
 
 import lsos_jax as lsos
 
 EPOCHS, PATIENCE = 32, 2
 """Ours is given up after these epochs, and Optimistix after this multiple of optax's steps."""
-
-
-def mean_loss(task):
-    def value(params, data):
-        squares = jax.tree.map(lambda leaf: jnp.sum(leaf**2) / 2, params)
-        strengths = jax.tree.broadcast(task.l2, params)
-        mean = jnp.mean(jax.vmap(task.loss, (None, 0))(params, data))
-        return mean + optax.tree.vdot(strengths, squares)
-
-    return value
 
 
 def with_optax(task):

@@ -25,6 +25,16 @@ def workload(loss, start, data, l2, steps, slack, convex=False, dtype="float64")
     return Workload(**locals())
 
 
+def mean_loss(task):
+    def value(params, data):
+        squares = jax.tree.map(lambda leaf: jnp.sum(leaf**2) / 2, params)
+        strengths = jax.tree.broadcast(task.l2, params)
+        mean = jnp.mean(jax.vmap(task.loss, (None, 0))(params, data))
+        return mean + optax.tree.vdot(strengths, squares)
+
+    return value
+
+
 def numbered(table, *columns):
     return [table[name].astype("category").cat.codes.to_numpy("int32") for name in columns]
 
@@ -54,13 +64,13 @@ def factors():
     return workload(loss, start, (users, films, table["rating"].to_numpy() - 3.5), 1e-4, 300, 2e-3)
 
 
-def clothes():
+def clothes(count=20_000, part="train"):
     folder = Path(os.environ.get("FASHION_MNIST_DIR", "/usr/share/datasets/fashion-mnist"))
     pixels, labels = (
-        np.frombuffer(gzip.decompress((folder / f"train-{name}-ubyte.gz").read_bytes()), "u1")
+        np.frombuffer(gzip.decompress((folder / f"{part}-{name}-ubyte.gz").read_bytes()), "u1")
         for name in ("images-idx3", "labels-idx1")
     )
-    return pixels[16:].reshape(-1, 28 * 28)[:20_000] / 255, labels[8:20_008].astype("int32")
+    return pixels[16:].reshape(-1, 28 * 28)[:count] / 255, labels[8:][:count].astype("int32")
 
 
 def perceptron(*widths):
@@ -71,9 +81,9 @@ def perceptron(*widths):
     ]
 
 
-def outputs(layers, inputs):
+def outputs(layers, inputs, activation=jnp.tanh):
     for depth, layer in enumerate(layers):
-        inputs = (jnp.tanh(inputs) if depth else inputs) @ layer["kernel"] + layer["bias"]
+        inputs = (activation(inputs) if depth else inputs) @ layer["kernel"] + layer["bias"]
     return inputs
 
 

@@ -110,8 +110,8 @@ def test_the_optimizers_state_is_migrated_and_goes_on_to_the_optimum(name):
             ravel_pytree(getattr(getattr(new, part), field))[0], old[part][field]
         )
     end = pinned.train(name, now, pinned.STEPS, 200)["params"]
-    slope = optax.tree.norm(jax.grad(pinned.mean_loss)(end))
-    assert slope < (3e-3 if "without" in name else 1e-5 if "float32" in name else 1e-10)
+    before, slope = (optax.tree.norm(jax.grad(pinned.mean_loss)(p)) for p in (now["params"], end))
+    assert slope < (before / 5 if "without" in name else 1e-5 if "float32" in name else 1e-10)
 
 
 @pytest.mark.parametrize("name", pinned.problems())

@@ -1,4 +1,4 @@
-"""Opening solver states that any release has saved with Orbax."""
+"""Opening the states that any release has saved with Orbax."""
 
 import os
 from typing import Any
