@@ -65,8 +65,8 @@ def of_workload(workload):
     return Task(loss=loss, start=start, data=data, optimum=optimum)
 
 
-def trainer(task, make, full=False):
-    """A compiled function from the epochs and a setting to the parameters, and its time to compile."""
+def trainer(task, make, full=False, blocks=True):
+    """A compiled function from the epochs and a setting to the result, and its time to compile."""
     count = len(jax.tree.leaves(task.data)[0])
     steps, rng = count // BATCH, np.random.default_rng(0)
     orders = np.stack([rng.permutation(count) for _ in range(min(MOST_EPOCHS, 2**23 // count))])
@@ -75,6 +75,8 @@ def trainer(task, make, full=False):
         tx = optax.with_extra_args_support(make(setting, steps, epochs * steps))
 
         def full_fn(params):
+            if not blocks:
+                return task.loss(params, data)
             batches = jax.tree.map(lambda a: a.reshape(steps, BATCH, *a.shape[1:]), data)
             return lax.map(jax.checkpoint(lambda batch: task.loss(params, batch)), batches).mean()
 
@@ -129,17 +131,20 @@ def error(task, params):
 
 def step_cost():
     """Medians of runs in turn."""
-    header("network", "Adam's step", "without full_fn", "with it", "seconds to compile")
+    header(
+        "network", "Adam's step", "without full_fn", "with it", "in blocks", "seconds to compile"
+    )
     for name, activation in ("ReLU", jax.nn.relu), ("tanh", jnp.tanh):
         task = perceptron(activation=activation)
         runs, took = zip(
             trainer(task, PEERS["Adam"][0]),
             trainer(task, ours),
+            trainer(task, ours, True, blocks=False),
             trainer(task, ours, True),
             strict=True,
         )
         adam, *times = np.median(
-            [[seconds(run, 3, (1e-3, 0)) for run in runs] for _ in range(3)], 0
+            [[seconds(run, 3, (1e-3, 0)) for run in runs] for _ in range(5)], 0
         )
         each = adam / 3 / (len(task.data[1]) // BATCH)
         row(name, f"{each * 1e3:.2f} ms", *(f"{t / adam:.1f}" for t in times), np.round(took, 1))

@@ -109,7 +109,7 @@ def test_the_optimizers_state_is_migrated_and_goes_on_to_the_optimum(name):
         np.testing.assert_array_equal(
             ravel_pytree(getattr(getattr(new, part), field))[0], old[part][field]
         )
-    end = pinned.train(name, now, pinned.STEPS, 200)["params"]
+    end = pinned.train(name, now, pinned.STEPS, 202)["params"]  # to the end of an epoch
     before, slope = (optax.tree.norm(jax.grad(pinned.mean_loss)(p)) for p in (now["params"], end))
     assert slope < (before / 5 if "without" in name else 1e-5 if "float32" in name else 1e-10)
 

@@ -66,7 +66,7 @@ class RunningKronecker(NamedTuple):
         return Vector(tuple(map(solved, v.leaves, self.squares.leaves, layout.layer_of_leaf)))
 
     def observed(self, sketch: Vector, kept: PyTree) -> tuple["RunningKronecker", PyTree]:
-        """Take in a sketch within the basis. The vectors and stacks in `kept` follow a new basis."""
+        """Take in a sketch within the basis. Vectors and stacks in `kept` follow a new basis."""
         layout, (sketch, size), seen = Layout(sketch), unit(sketch), self.seen + 1
         weight = 1 / jnp.minimum(1 + _RECENT * self.seen.astype(size.dtype), _MEMORY)
 
