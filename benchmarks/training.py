@@ -130,7 +130,7 @@ def error(task, params):
 
 
 def step_cost():
-    """Medians of runs in turn."""
+    """Medians of runs of ten epochs, taken in turn."""
     header(
         "network", "Adam's step", "without full_fn", "with it", "in blocks", "seconds to compile"
     )
@@ -144,9 +144,9 @@ def step_cost():
             strict=True,
         )
         adam, *times = np.median(
-            [[seconds(run, 3, (1e-3, 0)) for run in runs] for _ in range(5)], 0
+            [[seconds(run, 10, (1e-3, 0)) for run in runs] for _ in range(5)], 0
         )
-        each = adam / 3 / (len(task.data[1]) // BATCH)
+        each = adam / 10 / (len(task.data[1]) // BATCH)
         row(name, f"{each * 1e3:.2f} ms", *(f"{t / adam:.1f}" for t in times), np.round(took, 1))
 
 

@@ -70,6 +70,19 @@ def test_without_full_fn_it_goes_on_improving_and_beats_prodigy():
     assert errors[-1] < train(optax.contrib.prodigy(), epochs=200)[2][-1] - BEST
 
 
+def test_without_full_fn_every_batch_of_a_fixed_order_counts_alike():
+    tx, centres = lsos.optimizer(4), jnp.array([[-3.0, 1], [-1, -1], [1, 2], [3, -2]])
+
+    def step(carry, centre):
+        value_fn = lambda w: jnp.sum((w - centre) ** 2)  # noqa: E731
+        updates, state = tx.update(jax.grad(value_fn)(carry[0]), *carry[::-1], value_fn=value_fn)
+        return (carry[0] + updates, state), None
+
+    start = jnp.array([5.0, 5.0])
+    (end, _), _ = jax.lax.scan(step, (start, tx.init(start)), jnp.tile(centres, (300, 1)))
+    np.testing.assert_allclose(end, centres.mean(0), atol=0.05)
+
+
 def test_svrg_is_its_formula_and_takes_one_full_pass_an_epoch():
     calls, tx = [], lsos.svrg_gradient(3)
 

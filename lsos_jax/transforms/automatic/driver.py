@@ -138,10 +138,12 @@ def _update(
 
     def ended(carry: tuple[OptimizerState, Vector]) -> tuple[OptimizerState, Vector]:
         state = cast_like(epoch.judged(carry[0], sweep, x, upstream, full), before)
-        return state, (state.anchor.x - x).where(live)
+        back = (state.anchor.x - x).where(live)
+        return state._replace(overshoot=(carry[1] - back).where(~state.trusts_full_fn)), back
 
     state = before._replace(k=before.k + 1, anchor=anchor, live=live, step_size=zero_of(x))
     state, change = when(sound, stepped, (state, zeros_like(x)))
+    change += state.overshoot.where(position == 0)
     state = state._replace(epoch=sweep.add(state.epoch, position, x + change - anchor.x))
     state, change = when(position == steps - 1, ended, (state, change))
     return change, state

@@ -46,7 +46,7 @@ def judged(
     mean = x + (old.x + sweep.shift(epoch) - x)  # as the update will round it
     loss = jnp.where(epoch.batches > 0, epoch.mean(epoch.losses), state.last_loss)
     fell, anchor = loss <= state.last_loss, old._replace(x=mean)
-    factor = jnp.where(fell, GROWTH, _CUT) ** jnp.minimum(epoch.batches / _TELLING, 1)
+    factor = jnp.where(fell, GROWTH, _CUT) ** jnp.sqrt(jnp.minimum(epoch.batches / _TELLING, 1))
     ceiling = jnp.clip(factor * state.ceiling, _LOWEST / state.k.astype(loss.dtype), HIGHEST)
     if full is not None:
         new, trusted = anchor_at(mean, full), state.trusts_full_fn

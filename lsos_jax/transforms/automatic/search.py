@@ -18,8 +18,6 @@ from lsos_jax.parts.monotone import MAX_TRIALS
 
 _MOST_BEND = 0.9
 """The bend may use up this share of what the slope promises: Armijo's test with a tenth."""
-_WEIGHT = 0.2
-"""That of one batch in the running mean of the curvature."""
 _LEAST, _MOST = 0.01, 10.0
 """One batch's curvature counts as no less and no more than these multiples of that mean."""
 
@@ -62,12 +60,12 @@ class Ray(NamedTuple):
         return repeat(halve, Trial(jnp.where(wanted, 2 * first, 0), 0 * self.value), wanted)
 
     def revised(
-        self, scale: jax.Array, first: jax.Array, found: Trial, count: jax.Array
+        self, scale: jax.Array, first: jax.Array, found: Trial, weight: jax.Array
     ) -> jax.Array:
         """1 / scale is a mean curvature, in units of the slope. Take in this batch's."""
         t = positive_or_one(found.length)
         times = scale / t * 2 * jnp.abs(found.bend) / positive_or_one(-self.slope * t)
         times = jnp.where(found.length < first, jnp.maximum(times, first / t), times)
         times = jnp.where(found.length > 0, jnp.clip(times, _LEAST, _MOST), _MOST)
-        new = scale / (1 + jnp.maximum(_WEIGHT, 1 / count) * (times - 1))
+        new = scale / (1 + weight * (times - 1))
         return jnp.where(self.slope < 0, finite_or(new, scale), scale)

@@ -50,6 +50,9 @@ class OptimizerState(NamedTuple):
     ceiling: jax.Array
     """The share of that length which a step tries first."""
     epoch: Sums
+    overshoot: Vector
+    """From the last epoch's mean to its last iterate. Without `full_fn`, the next step goes back
+    there, or else the last batches of a fixed order would always count for less."""
     last_loss: jax.Array
     """The mean of the last epoch's batches."""
     step_size: jax.Array
@@ -74,6 +77,7 @@ class OptimizerState(NamedTuple):
             scale=zero,
             ceiling=zero + 1,
             epoch=Sums.empty(x),
+            overshoot=zeros,
             last_loss=highest,
             step_size=zero,
             num_rejected=count,

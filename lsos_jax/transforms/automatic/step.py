@@ -20,6 +20,9 @@ _FIRST_GAIN = 0.1
 """The first guess of the scale promises this share of the loss."""
 _WARM_UP = 20
 """The steps, of the first epoch at most, over which their length rises while little is known."""
+_WEIGHT = 0.2
+"""That of one batch in the scale. It falls with the ceiling: a scale that kept following single
+batches would weigh them unequally, and so move the point to which they lead."""
 
 
 class Batch(NamedTuple):
@@ -57,7 +60,8 @@ def take_step(
     scale = jnp.where(state.scale > 0, state.scale, finite_or(guess, 0))
     first = state.ceiling * scale * jnp.minimum(count / jnp.minimum(_WARM_UP, steps), 1)
     found = ray.search(first)
-    state = state._replace(scale=ray.revised(scale, first, found, count), step_size=found.length)
+    weight = jnp.maximum(_WEIGHT * state.ceiling, 1 / count)
+    state = state._replace(scale=ray.revised(scale, first, found, weight), step_size=found.length)
     return state, (found.length * direction).where(found.length > 0), ratio(found.length, first)
 
 
