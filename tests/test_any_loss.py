@@ -81,6 +81,7 @@ def test_a_kronecker_product_plus_a_penalty_is_inverted(seed):
     assert np.linalg.norm(kronecker_solve(root, v) - right) < 0.05 * np.linalg.norm(right)
 
 
+@pytest.mark.slow
 def test_lookups_under_vmap_and_their_derivative():
     def run(l2):
         result = lsos.solve(lsos.lsos_auto(lsos.finite_sum(lookup, l2)), START, KEY, TABLE)
@@ -97,6 +98,7 @@ def test_lookups_under_vmap_and_their_derivative():
         assert slopes[lane] == pytest.approx(difference, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_steps_and_continued_runs_agree_with_solve():
     solver = lsos.lsos_auto(lsos.finite_sum(lookup, L2))
     whole, part = (lsos.solve(solver, START, KEY, TABLE, tol=tol) for tol in (1e-7, 1e-3))
@@ -110,6 +112,7 @@ def test_steps_and_continued_runs_agree_with_solve():
 @pytest.mark.parametrize(
     ("width", "dtype", "decades"), [(40, "f8", 9), (300, "f8", 6), (40, "f4", 2)]
 )
+@pytest.mark.slow
 def test_weighted_columns_and_targets_in_any_units(width, dtype, decades):
     rng = np.random.default_rng(width)
     X, weights = rng.normal(size=(1500, width)) + 1, np.arange(1500) % 3

@@ -23,6 +23,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_without_a_file():
     output = output_of(start_python("-m", "lsos_jax", "fit"))
     value = float(re.search(r"objective (.*), gradient norm .*, status CONVERGED", output)[1])
@@ -32,6 +33,7 @@ def test_without_a_file():
     assert "time:" in output
 
 
+@pytest.mark.slow
 def test_weights_and_plot(folder, capsys):
     flags = "--solver lsos-bfgs --step 0.1 --seeds 2 --intercept --save w.npy --plot p.png"
     assert cli.main(["fit", "toy", *flags.split()]) == 0
@@ -60,6 +62,7 @@ def test_lasso_reports_its_nonzeros_and_its_error(capsys):
     assert f"root mean squared error {np.mean(errors**2) ** 0.5:.6g}" in output
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_best_result():
     flags = "--solver saga --tol 0 --epochs 100000000 --save w.txt"
     process = start_python(
@@ -117,6 +120,7 @@ def test_a_missing_extra_is_named(monkeypatch, capsys):
     assert 'pip install ".[plot]"' in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_compare(folder, capsys):
     assert cli.main(["compare", "iqn", "--data", "toy", "--seeds", "2", "--epochs", "2"]) == 0
     assert len(re.findall(r"^\| toy ", capsys.readouterr().out, re.MULTILINE)) == 3

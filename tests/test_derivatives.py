@@ -38,6 +38,7 @@ def test_every_input_of_ridge_regression(name, mode):
     chex.assert_trees_all_close(found, jax.jacobian(ridge, range(4))(*inputs), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_data_and_closed_over_values_of_any_loss_on_sharded_rows():
     def ours(factor, y):
         objective = lsos.finite_sum(
@@ -66,6 +67,7 @@ def test_l1_and_bounds():
     assert_matches_differences(outer, np.array([0.01, 0.2, -0.5, 1.2]))
 
 
+@pytest.mark.slow
 def test_sparse_softmax_with_its_flat_intercept():
     features, _ = classification(90, 40, sparse=True)
     data, probe = lsos.dataset(features, np.arange(90) % 3), RNG.normal(size=(41, 3))
@@ -77,6 +79,7 @@ def test_sparse_softmax_with_its_flat_intercept():
     assert_matches_differences(outer, np.array([0.05]))
 
 
+@pytest.mark.slow
 def test_a_failed_lane_is_nan_alone_and_options_get_zero():
     def outer(l2, step, start):
         solver = lsos.baselines.mnj(lsos.least_squares(l2), step_size=step)

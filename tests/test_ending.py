@@ -70,6 +70,7 @@ def test_a_huge_entry_does_not_hide_that_the_start_is_wrong():
     np.testing.assert_allclose(result.params, [1e6, 1e6, 1], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_verdict_does_not_depend_on_the_last_epoch():
     solver, data = lsos.lsos_auto(lsos.logistic(0.01)), lsos.dataset(*classification(203, 8))
     long = lsos.solve(solver, np.zeros(8), KEY, data)
@@ -77,6 +78,7 @@ def test_the_verdict_does_not_depend_on_the_last_epoch():
     assert (long.status, short.status) == (Status.CONVERGED, Status.MAX_EPOCHS)
 
 
+@pytest.mark.slow
 def test_steps_agree_with_solve_through_the_handover_to_newtons_method():
     X, _ = classification(203, 8)
     solver, data = lsos.lsos_auto(lsos.logistic(1e-10)), lsos.dataset(X, X.sum(1) > 0)

@@ -36,6 +36,7 @@ def test_the_reference_optimum(shape):
     assert abs(logistic_optimum(A, y, 0.1) - best.fun) < 1e-11
 
 
+@pytest.mark.slow
 def test_a_study_records_what_solve_computes_and_resumes(tmp_path, monkeypatch):
     follow, stages = runner._Trial._follow, []
 

@@ -52,6 +52,7 @@ def test_weighted_sparse_softmax(name):
         assert result.state.gradient.entries.values.shape == (300, 3)
 
 
+@pytest.mark.slow
 def test_softmax_on_sharded_rows_in_float32_under_vmap():
     def run(l2, data):
         solver = lsos.lsos_auto(lsos.softmax(l2, intercept=True))
@@ -64,6 +65,7 @@ def test_softmax_on_sharded_rows_in_float32_under_vmap():
         np.testing.assert_allclose(centred(params), their_softmax(X, LABELS, l2), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_raw_pixels():
     pixels, digits = load_digits(return_X_y=True)
     objective, data = lsos.softmax(1e-2, intercept=True), lsos.dataset(pixels[:500], digits[:500])
@@ -78,6 +80,7 @@ def test_several_targets_with_a_penalty_for_each():
     np.testing.assert_allclose(result.params, theirs.coef_.T, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_loss_of_several_margins_and_a_pytree_of_penalties():
     entropy, right = optax.softmax_cross_entropy, their_softmax(X, LABELS, 0.05)
     linear = lsos.linear_model(entropy, 0.05, intercept=True, convex=True)

@@ -228,6 +228,7 @@ def test_full_fn_is_trusted_just_when_it_is_the_mean_of_the_batches():
     assert not trusted[4:, -200:].any() and errors[4:].max() < 2e-3
 
 
+@pytest.mark.slow
 def test_a_fixed_key_in_full_fn_does_no_harm_under_dropout_or_augmentation():
     rng = np.random.default_rng(0)
     start = [rng.normal(size=shape) / shape[0] ** 0.5 for shape in [(10, 32), (32,)]]
@@ -259,6 +260,7 @@ def test_a_fixed_key_in_full_fn_does_no_harm_under_dropout_or_augmentation():
 
 
 @pytest.mark.parametrize("kind", ["Explicit", "Auto"])
+@pytest.mark.slow
 def test_parameters_split_over_a_mesh_stay_split_and_take_the_same_steps(kind):
     rng, tx = np.random.default_rng(0), lsos.optimizer(2)
     start = {"w": rng.normal(size=(10, 15)), "b": np.ones(15), "c": np.ones(())}

@@ -161,6 +161,7 @@ def test_a_sampler_and_a_step_rule_of_ones_own():
 
 
 @pytest.mark.parametrize("make", [lsos.lsos_bfgs, lsos.lsos_newton, lsos.lsos_auto])
+@pytest.mark.slow
 def test_streaming_regression_recovers_its_weights(make):
     truth = np.array([1.0, -2.0, 0.5])
 

@@ -79,6 +79,7 @@ def test_seeds_under_vmap_on_sharded_rows():
     np.testing.assert_allclose(run(jax.random.split(KEY), data).value, logistic_optimum(X, y, 0.1))
 
 
+@pytest.mark.slow
 def test_runs_spread_over_devices_equal_single_runs():
     def run(item, data):
         return lsos.solve(lsos.lsos_auto(lsos.logistic(item[1])), ZERO, item[0], data)

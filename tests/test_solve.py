@@ -15,6 +15,7 @@ ZERO = np.zeros(8)
 
 
 @pytest.mark.parametrize("make", [lsos.lsos_auto, lambda o: lsos.lsos_bfgs(o, initial_step=0.1)])
+@pytest.mark.slow
 def test_twenty_seeds_equal_single_runs_and_trace_once(make):
     data = lsos.dataset(*classification(203, 40, sparse=True))
     solver, keys = make(lsos.logistic(0.05)), jax.random.split(jax.random.key(1), 20)
@@ -31,6 +32,7 @@ def test_twenty_seeds_equal_single_runs_and_trace_once(make):
         chex.assert_trees_all_close(entry(results, seed)[:5], run(keys[seed], data)[:5], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_grid_is_one_vmap_and_a_diverging_point_harms_no_other():
     data = lsos.dataset(X, X @ np.arange(8))
 
