@@ -177,7 +177,8 @@ def test_models_from_a_python_loop(library):
 
 
 @pytest.mark.parametrize(
-    "shapes", [[(784, 128), (128,), (128, 10)], [(100, 100)] * 10, [(200,)], [(12, 12), (12,)]]
+    "shapes",
+    [[(784, 128), (128,), (128, 10)], [(100, 100)] * 10, [(200,)], [(12, 12), (12,)], [(11, 41)]],
 )
 def test_the_state_holds_at_most_30_vectors(shapes):
     params = [np.zeros(shape) for shape in shapes]

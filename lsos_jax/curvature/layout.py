@@ -13,6 +13,8 @@ _MOST_DENSE = 128
 """Up to this many parameters are one layer, with one dense factor."""
 _ENTRIES, _MULTIPLICATIONS = 4, 160
 """For each parameter: the most entries of all factors, and the most work of a change of basis."""
+_SCALARS = 64
+"""Those of the optimiser's state come out of the factors' entries, which keeps it to 30 vectors."""
 _OVERHEAD = 10**7
 """The multiplications that take as long as starting a step's kernels."""
 _RARITY = 100
@@ -47,7 +49,8 @@ class Layout:
 
     def _shortest_axes_first(self, shapes: list[Shape]) -> list[Layer]:
         axes = sorted((n, i, j) for i, shape in enumerate(shapes) for j, n in enumerate(shape))
-        entries, work, rotates = _ENTRIES * self.size, _MULTIPLICATIONS * self.size, set()
+        entries, work = _ENTRIES * self.size - _SCALARS, _MULTIPLICATIONS * self.size
+        rotates = set()
         for n, i, j in axes:
             cost = n * math.prod(shapes[i])
             if 1 < n <= 2 * _MULTIPLICATIONS and n**2 <= entries and cost <= work:
