@@ -23,14 +23,20 @@ def inverse_cholesky(matrix: jax.Array) -> jax.Array:
         identity = jnp.eye(n, dtype=matrix.dtype)
         return solve_triangular(lax.linalg.cholesky(matrix), identity, lower=True)
     count, size = blocks_of(n, _MOST_ROWS)
-    identity = jnp.eye(count * size, dtype=matrix.dtype)
+    identity, columns = jnp.eye(count * size, dtype=matrix.dtype), jnp.arange(count * size)[None]
 
     def eliminate(rest: jax.Array, first: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Row operations that turn [A, I] into [L', W], for the next block of rows."""
-        rows = lax.dynamic_slice_in_dim(rest, first, size)
-        rows = dot(inverse_cholesky(lax.dynamic_slice_in_dim(rows, first, size, axis=1)), rows)
-        upper, factor = jnp.hsplit(rows, 2)
-        return rest - dot(upper.T, rows), factor
+        """Row operations that turn [A, I] into [L', W], for the next block of rows.
 
-    both = jnp.hstack([identity.at[:n, :n].set(matrix), identity])
-    return lax.scan(eliminate, both, size * jnp.arange(count))[1].reshape(identity.shape)[:n, :n]
+        A column of W comes into use as that of A is eliminated, so one matrix holds both.
+        """
+        rows, ones = (lax.dynamic_slice_in_dim(a, first, size) for a in (rest, identity))
+        pivot = inverse_cholesky(lax.dynamic_slice_in_dim(rows, first, size, axis=1))
+        later = columns >= first + size
+        current = (columns >= first) & ~later
+        rows = dot(pivot, jnp.where(current, ones, rows))
+        rest = jnp.where(current, 0, rest) - dot(jnp.where(later, rows, 0).T, rows)
+        return rest, jnp.where(later, 0, rows)
+
+    _, blocks = lax.scan(eliminate, identity.at[:n, :n].set(matrix), size * jnp.arange(count))
+    return blocks.reshape(identity.shape)[:n, :n]

@@ -8,12 +8,14 @@ from jax import lax
 
 from lsos_jax._core.cholesky import inverse_cholesky
 from lsos_jax._core.control import lane_by_lane
-from lsos_jax._core.numerics import epsilon, times
+from lsos_jax._core.numerics import dot, epsilon, times
 from lsos_jax._core.trees import Scalar
 from lsos_jax.curvature.estimate import Damping
 
 _NONCONVEX_SHRINKAGE = 1e-3
 """The share of its diagonal added to M where curvature can vanish along a path."""
+_SMALL = 64
+"""Up to this size, `times` loses next to nothing at run time."""
 
 
 class Dense(NamedTuple):
@@ -60,7 +62,9 @@ class DenseInverse(NamedTuple):
 
 def gram_times(factor: jax.Array, v: jax.Array) -> jax.Array:
     """W'W v."""
-    return times(factor.T, times(factor, v))
+    if len(factor) <= _SMALL:
+        return times(factor.T, times(factor, v))
+    return dot(dot(factor, v), factor)
 
 
 def _by_output(vector: jax.Array, blocks: jax.Array) -> jax.Array:

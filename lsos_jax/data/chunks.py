@@ -60,16 +60,18 @@ class Chunks(NamedTuple):
 
     def times(self, x: jax.Array, squared: bool) -> jax.Array:
         """Each chunk times x."""
-        entries, width = self._entries(x, squared), self.values.shape[1]
+        width = self.values.shape[1]
 
         def term(j: int | jax.Array) -> jax.Array:
-            return take(x, self.columns[:, j]) * jnp.expand_dims(entries[:, j], range(1, x.ndim))
+            entries = _entries(self.values[:, j], x, squared)
+            return take(x, self.columns[:, j]) * jnp.expand_dims(entries, range(1, x.ndim))
 
         if width <= _MOST_FUSED:
             # Into a single gather XLA would fuse whatever made x, and repeat it for each entry.
             return functools.reduce(operator.add, map(term, range(width)))
         if x.ndim == 1:
-            return dot(entries * take(x, self.columns), jnp.ones(width, x.dtype))
+            terms = _entries(self.values, x, squared) * take(x, self.columns)
+            return dot(terms, jnp.ones(width, x.dtype))
         return lax.fori_loop(1, width, lambda j, sum: sum + term(j), term(0), unroll=8)
 
     def add_product(self, total: jax.Array, x: jax.Array, squared: bool) -> jax.Array:
@@ -78,7 +80,8 @@ class Chunks(NamedTuple):
 
     def add_transposed(self, total: jax.Array, factors: jax.Array, squared: bool) -> jax.Array:
         """`total` plus each chunk times its factor."""
-        entries = jnp.expand_dims(self._entries(factors, squared), range(2, factors.ndim + 1))
+        entries = _entries(self.values, factors, squared)
+        entries = jnp.expand_dims(entries, range(2, factors.ndim + 1))
         terms = (entries * factors[:, None]).reshape(-1, *factors.shape[1:])
         return add_at(total, self.columns.ravel(), terms)  # flat, or XLA transposes both
 
@@ -90,9 +93,10 @@ class Chunks(NamedTuple):
         blocks = Chunks(*(array.reshape(count, size, *array.shape[1:]) for array in self))
         return lax.scan(lambda total, block: (visit(total, block), None), total, blocks)[0]
 
-    def _entries(self, like: jax.Array, squared: bool) -> jax.Array:
-        values = self.values.astype(like.dtype)
-        return values**2 if squared else values
+
+def _entries(values: jax.Array, like: jax.Array, squared: bool) -> jax.Array:
+    values = values.astype(like.dtype)
+    return values**2 if squared else values
 
 
 def _blocks(num_chunks: int, width: int) -> tuple[int, int]:
