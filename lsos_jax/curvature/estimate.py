@@ -40,6 +40,8 @@ class Request(NamedTuple):
     seed: jax.Array
     trusted: jax.Array | bool = True
     """Whether tiny or huge curvature may be put down to a parameter's units."""
+    coupled: jax.Array | None = None
+    """If given and false, only the diagonal will be read."""
 
 
 class Estimator(abc.ABC, Generic[P]):
@@ -49,6 +51,10 @@ class Estimator(abc.ABC, Generic[P]):
     """The data passes that an estimate takes, besides the rows that it draws."""
     interval = 20
     """The fewest passes between two estimates for which their time is well spent."""
+    early_interval: int | None = None
+    """The same while the steps gain much, if the estimate is good enough to show the change."""
+    couples = False
+    """Whether it measures how the parameters act together, so that older pairs add nothing."""
 
     def __init__(self, problem: P) -> None:
         self.problem = problem

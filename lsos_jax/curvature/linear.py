@@ -6,14 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from lsos_jax._core.control import branch
 from lsos_jax._core.numerics import dot, epsilon, ratio, take
 from lsos_jax.curvature.dense import Dense
 from lsos_jax.curvature.estimate import Diagonal, Estimator, Request, least_curvature, usable
 from lsos_jax.curvature.low_rank import LowRank
 from lsos_jax.objectives.linear import LinearProblem, LinearSample
+from lsos_jax.parts.protocols import no_rows
+
+_EARLY_INTERVAL = 5
+"""An estimate takes about as long as one to three passes."""
 
 
 class LinearDiagonal(Estimator[LinearProblem]):
+    early_interval = _EARLY_INTERVAL
+
     def __call__(self, everything: Any, request: Request) -> tuple[Diagonal, None]:
         _, own = _curvatures(everything, request)
         return Diagonal(usable(own + self.problem.ridge)), None
@@ -22,24 +29,39 @@ class LinearDiagonal(Estimator[LinearProblem]):
 class LinearBlocks(Estimator[LinearProblem]):
     """Dense blocks from `num_rows` rows, drawn in proportion to their share of the trace."""
 
+    early_interval, couples = _EARLY_INTERVAL, True
+
     def __init__(self, problem: LinearProblem, num_rows: int) -> None:
         self.problem, self._num_rows = problem, num_rows
 
     def __call__(self, everything: Any, request: Request) -> tuple[Dense, jax.Array | None]:
-        problem = self.problem
         curvatures, own = _curvatures(everything, request)
-        curvatures, diagonal = curvatures.reshape(problem.num_rows, -1), usable(own + problem.ridge)
-        if self._num_rows == problem.num_rows:
-            return self._blocks(everything, curvatures, diagonal), None
-        lengths = everything.times(1 / diagonal, squared=True).reshape(curvatures.shape)
-        masses = jnp.sum(curvatures * lengths, axis=1)
-        rows, mass = _draw_in_proportion(masses, self._num_rows, request.seed)
-        weights = take(curvatures, rows) * ratio(mass, take(masses, rows))[:, None]
-        return self._blocks(problem.sample(everything.x, rows), weights, diagonal), rows
+        diagonal, blank = usable(own + self.problem.ridge), self.blank().blocks
+
+        def coupled() -> tuple[Dense, jax.Array | None]:
+            return self._drawn(everything, curvatures, diagonal, request.seed)
+
+        if request.coupled is None:
+            return coupled()
+        identities = blank + jnp.eye(blank.shape[1], dtype=blank.dtype)[None]
+        rows = None if self._num_rows == self.problem.num_rows else no_rows(self._num_rows)
+        return branch(request.coupled, coupled, (Dense(diagonal, identities), rows))
 
     def blank(self) -> Dense:
         size, outputs = self.problem.size, self.problem.num_outputs
         return Dense(self.zeros(size), self.zeros(outputs, size // outputs, size // outputs))
+
+    def _drawn(
+        self, everything: LinearSample, curvatures: jax.Array, diagonal: jax.Array, seed: jax.Array
+    ) -> tuple[Dense, jax.Array | None]:
+        problem, curvatures = self.problem, curvatures.reshape(len(curvatures), -1)
+        if self._num_rows == problem.num_rows:
+            return self._blocks(everything, curvatures, diagonal), None
+        lengths = everything.times(1 / diagonal, squared=True).reshape(curvatures.shape)
+        masses = jnp.sum(curvatures * lengths, axis=1)
+        rows, mass = _draw_in_proportion(masses, self._num_rows, seed)
+        weights = take(curvatures, rows) * ratio(mass, take(masses, rows))[:, None]
+        return self._blocks(problem.sample(everything.x, rows), weights, diagonal), rows
 
     def _blocks(self, sample: LinearSample, weights: jax.Array, diagonal: jax.Array) -> Dense:
         features = sample.matrix.todense().astype(diagonal.dtype)

@@ -213,11 +213,16 @@ def _cross_entropy_jvp(inputs: Any, tangents: Any) -> tuple[jax.Array, jax.Array
     return _cross_entropy(margin, own), jnp.sum(slopes * tangents[0])
 
 
+def _smaller_odds(z: jax.Array) -> jax.Array:
+    """exp(-|z|), with the derivatives of one side at zero."""
+    return jnp.exp(jnp.where(z > 0, -z, z))
+
+
 @jax.custom_jvp
 @jax.jit
 def _softplus(z: jax.Array) -> jax.Array:
     """`jax.nn.softplus` at a quarter of the cost: XLA does not vectorise its `log1p` on a CPU."""
-    small = jnp.exp(jnp.where(z > 0, -z, z))
+    small = _smaller_odds(z)
     # log(1 + u) = 2 artanh(s) with s = u / (2 + u) <= 1/3, so each term gains three bits.
     s, series = small / (2 + small), 0 * small
     for k in reversed(range(jnp.finfo(z.dtype).nmant // 3)):
@@ -226,4 +231,11 @@ def _softplus(z: jax.Array) -> jax.Array:
     return jnp.where(z > 0, z + s * series, s * series)
 
 
-_softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))
+@jax.custom_jvp
+def _sigmoid(z: jax.Array) -> jax.Array:
+    """From the same exponential as `_softplus`, which a pass then computes once."""
+    return jnp.where(z > 0, 1, _smaller_odds(z)) / (1 + _smaller_odds(z))
+
+
+_softplus.defjvps(lambda tangent, _, z: tangent * _sigmoid(z))
+_sigmoid.defjvps(lambda tangent, _, z: tangent * (_smaller_odds(z) / (1 + _smaller_odds(z)) ** 2))

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 
+from lsos_jax.curvature.estimate import Request
 from lsos_jax.objectives.problem import Sample
 from lsos_jax.solvers.auto.search import Found, Path, Terms
 from lsos_jax.solvers.auto.state import AutoState
@@ -34,8 +35,8 @@ class Opening(Protocol):
     def learn(self, state: AutoState, found: Found) -> AutoState:
         """Revise the memory, the `strikes` and `stale`, before the anchor moves."""
 
-    def trusts_units(self, state: AutoState) -> jax.Array | bool:
-        """As `Request.trusted`."""
+    def request(self, state: AutoState, usual: Request) -> Request:
+        """What it asks of the next estimate."""
 
     def attempts(self, state: AutoState) -> jax.Array | int | None:
         """How many an epoch holds that begins at `state`. None is one, also in the finish."""

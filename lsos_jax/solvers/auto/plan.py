@@ -12,7 +12,7 @@ from lsos_jax.objectives.problem import Problem
 from lsos_jax.solvers.auto.newton import Newton
 from lsos_jax.solvers.auto.openings import Opening
 from lsos_jax.solvers.auto.quadratics import Exact, Truncated
-from lsos_jax.solvers.auto.quasi_newton import QuasiNewton
+from lsos_jax.solvers.auto.quasi_newton import Projected, QuasiNewton
 from lsos_jax.solvers.auto.sweeps import Sweeps
 
 _ALWAYS_DENSE, _NEVER_DENSE = 128, 1024
@@ -26,8 +26,10 @@ _GRAM_PASSES = 16
 """Within those limits, the sample's product gets this many multiplications a stored entry."""
 _LOW_RANK = 256
 """Near a separating plane, about this many rows hold nearly all the curvature."""
-_FEWEST_SWEPT = 192
-"""Fewer rows make under six batches, which gain less than one Newton step."""
+_FEWEST_OPENED = 192
+"""On fewer rows, a pass costs less than the rest of a step, and Newton steps are the fewest."""
+_FEWEST_SWEPT = 2**17
+"""On a convex loss, sweeps beat L-BFGS only with large batches and a dense estimate."""
 _BATCHES_IF_DENSE, _BATCHES_IF_DIAGONAL = 16, 32
 """A good preconditioner needs few steps, and each step has a cost of its own."""
 _SMALLEST_BATCH, _LARGEST_BATCH = 32, 4096
@@ -51,7 +53,7 @@ def plan_for(problem: Problem) -> Plan:
     if tiny and not problem.convex:
         return Plan(None, None, Newton(problem, Exact))
     estimator, opening = choose()
-    return Plan(estimator, opening if problem.penalty.smooth else None, Newton(problem, Truncated))
+    return Plan(estimator, opening, Newton(problem, Truncated))
 
 
 def _for_any_loss(problem: GeneralProblem) -> tuple[Estimator[Any], Opening | None]:
@@ -66,30 +68,48 @@ def _for_any_loss(problem: GeneralProblem) -> tuple[Estimator[Any], Opening | No
         estimator = general.SketchedKronecker(problem)
     else:  # the free entries' part of an estimate must be cheap to invert
         estimator = general.SketchedDense(problem) if dense else general.SketchedDiagonal(problem)
-    return estimator, QuasiNewton(problem, estimator.interval)
+    return estimator, QuasiNewton(estimator) if problem.penalty.smooth else None
 
 
 def _for_linear_model(problem: LinearProblem) -> tuple[Estimator[Any], Opening | None]:
-    features, num_rows = problem.size // problem.num_outputs, problem.num_rows
-    entries, total = problem.examples.features.num_stored, problem.total_rows
-    tall = total >= _ROWS_A_FEATURE * problem.size
+    estimator = _linear_estimator(problem)
+    return estimator, _linear_opening(problem, estimator)
 
-    def sweeps(usual: int, pay: bool) -> Sweeps | None:
-        # With few rows a feature, noisy steps on a nonconvex loss strand rows on its flat tails.
-        if not (pay and total >= _FEWEST_SWEPT and (tall or problem.convex)):
-            return None
-        count = max(min(usual, total // _SMALLEST_BATCH), ceil_div(total, _LARGEST_BATCH))
-        return Sweeps(problem, min(count, num_rows))
 
+def _linear_estimator(problem: LinearProblem) -> Estimator[Any]:
     if problem.shard:  # devices exchange nothing larger than a vector
-        return linear.LinearDiagonal(problem), sweeps(_BATCHES_IF_DIAGONAL, True)
+        return linear.LinearDiagonal(problem)
+    features, num_rows = problem.size // problem.num_outputs, problem.num_rows
+    entries = problem.examples.features.num_stored
     affordable = min(_MOST_ROWS, _GRAM_PASSES * entries // features**2)
     size = min(num_rows, max(_FEWEST_ROWS, _ROWS_A_FEATURE * features, affordable))
     cheap = features <= _NEVER_DENSE and size * features**2 <= _DENSE_SPEEDUP * entries
     if features <= _ALWAYS_DENSE or (cheap and features <= num_rows):
-        return linear.LinearBlocks(problem, size), sweeps(_BATCHES_IF_DENSE, tall)
+        return linear.LinearBlocks(problem, size)
     rank = min(num_rows, _LOW_RANK)
-    if not (tall or problem.outputs) and rank**2 * features <= _DENSE_SPEEDUP * entries:
-        return linear.LinearLowRank(problem, rank), None
-    # Each step touches all parameters, which with several outputs soon costs more than its batch.
-    return linear.LinearDiagonal(problem), sweeps(_BATCHES_IF_DIAGONAL, tall or not problem.outputs)
+    wide = not (_is_tall(problem) or problem.outputs)
+    if wide and rank**2 * features <= _DENSE_SPEEDUP * entries:
+        return linear.LinearLowRank(problem, rank)
+    return linear.LinearDiagonal(problem)
+
+
+def _linear_opening(problem: LinearProblem, estimator: Estimator[Any]) -> Opening | None:
+    total, tall, dense = problem.total_rows, _is_tall(problem), estimator.couples
+    if total < _FEWEST_OPENED or isinstance(estimator, linear.LinearLowRank):
+        return None
+    if problem.outputs and not (tall or dense):  # the vectors of the pairs outweigh the rows
+        return None
+    if not problem.penalty.smooth:
+        factorising_is_cheap = dense and problem.size <= _ALWAYS_DENSE * problem.num_outputs
+        return Projected(estimator) if problem.convex and not factorising_is_cheap else None
+    if problem.convex and not (dense and tall and total >= _FEWEST_SWEPT):
+        return QuasiNewton(estimator)
+    if not tall:  # with few rows a feature, noisy steps strand rows on a loss's flat tails
+        return None
+    usual = _BATCHES_IF_DENSE if dense else _BATCHES_IF_DIAGONAL
+    count = max(min(usual, total // _SMALLEST_BATCH), ceil_div(total, _LARGEST_BATCH))
+    return Sweeps(problem, min(count, problem.num_rows))
+
+
+def _is_tall(problem: Problem) -> bool:
+    return problem.total_rows >= _ROWS_A_FEATURE * problem.size

@@ -91,8 +91,12 @@ class Attempts(Method[AutoState]):
         return self._attempt(state, key, None)
 
     def epoch(self, start: AutoState, key: jax.Array) -> AutoState:
+        # Most L-BFGS steps need nothing of the rows but their search.
+        needs_rows = self._opening is None or self._opening.num_batches > 1
+
         def attempt(state: AutoState) -> AutoState:
-            return self._attempt(state, key, self.problem.around(state.anchor))[0]
+            everything = self.problem.around(state.anchor) if needs_rows else None
+            return self._attempt(state, key, everything)[0]
 
         in_opening = self._opening.attempts(start) if self._opening else 0
         if in_opening is None:
@@ -128,8 +132,8 @@ class Attempts(Method[AutoState]):
             return state
 
         def renew(_: object) -> tuple[Estimate, Passes]:
-            trusted = self._opening.trusts_units(state) if self._opening else True
-            request = Request(state.scale, seed_from(key, state.k, 1), trusted)
+            request = Request(state.scale, seed_from(key, state.k, 1))
+            request = self._opening.request(state, request) if self._opening else request
             estimate, rows = estimator(everything or self.problem.around(state.anchor), request)
             passes = state.passes.add(self.problem, rows, whole=estimator.passes)
             return self._for_keeping(estimate), passes

@@ -1,4 +1,4 @@
-"""The opening on a linear model: a preconditioned SVRG step on each batch of a partition."""
+"""An opening for linear models: a preconditioned SVRG step on each batch of a partition."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from jax import lax
 from lsos_jax._core.control import ceil_div, keep_idle_lanes, lane_max, when
 from lsos_jax._core.numerics import dot
 from lsos_jax._core.random import seed_from
+from lsos_jax.curvature.estimate import Request
 from lsos_jax.curvature.system import preconditioner
 from lsos_jax.objectives.problem import Problem, Sample
 from lsos_jax.parts.monotone import corrected_search
@@ -65,8 +66,8 @@ class Sweeps:
             stale=state.outdates_estimate(found.gain),
         )
 
-    def trusts_units(self, state: AutoState) -> bool:
-        return True
+    def request(self, state: AutoState, usual: Request) -> Request:
+        return usual
 
     def attempts(self, state: AutoState) -> int | None:
         """One sweep. A convex problem needs so few Newton steps that each can have an epoch too."""
