@@ -1,6 +1,7 @@
 """Softmax, L1 and derivatives of the solution, against their peers. Needs LSOS_DATA_DIR."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,6 @@ from common import (
     warm_seconds,
 )
 from sklearn.datasets import load_digits
-from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import normalize
 from their_models import offered, their_logistic
 
@@ -51,15 +51,20 @@ class Lasso(peers.Task):
         return lsos.logistic(l1=self.l1), jnp.zeros(self.X.shape[1])
 
 
-def report(tasks, competitors):
+def report(tasks, competitors, specialists):
     times = {
         label: [getattr(competitor(task), "seconds", np.inf) for task in tasks.values()]
-        for label, competitor in ({"lsos_auto": peers.lsos_auto} | competitors).items()
+        for label, competitor in (
+            {"lsos_auto": peers.lsos_auto} | competitors | specialists
+        ).items()
     }
     header("warm seconds", *tasks, "geometric mean")
     for label, values in times.items():
         row(label, *(f"{value:.3f}" if np.isfinite(value) else "-" for value in values), "")
-    ratios("lsos_auto over the best", times.pop("lsos_auto"), np.min(list(times.values()), axis=0))
+    best = np.min([times[label] for label in competitors], axis=0)
+    ratios("lsos_auto over the best library", times["lsos_auto"], best)
+    for label in specialists:
+        ratios(f"over {label}", times["lsos_auto"], times[label])
 
 
 def softmax():
@@ -70,10 +75,11 @@ def softmax():
             load_digits(return_X_y=True) if name == "digits" else lsos.load_libsvm(data_file(name))
         )
         X, y = normalize(X) if name == "news20" else X, np.unique(y, return_inverse=True)[1]
-        best = LogisticRegression(solver="newton-cg", fit_intercept=False, tol=1e-10).fit(X, y)
+        best = their_logistic(1, solver="newton-cg", fit_intercept=False, tol=1e-10).fit(X, y)
         tasks[name] = Softmax(X, y, Softmax(X, y, 0, 0).error(best.coef_.T), limit=3)
     solvers = "newton-cg", "lbfgs", "newton-cholesky"
-    report(tasks, {f"scikit-learn {s}": functools.partial(peers.scikit_learn, s) for s in solvers})
+    theirs = {f"scikit-learn {s}": functools.partial(peers.scikit_learn, s) for s in solvers}
+    report(tasks, theirs, {})
 
 
 def l1():
@@ -115,7 +121,12 @@ def l1():
         solver: competitor(functools.partial(scikit_learn, solver), lambda X: X)
         for solver in solvers
     }
-    report(tasks, competitors | {"skglm": competitor(their_newton, lambda X: X.tocsc())})
+    competitors["skglm"] = competitor(their_newton, lambda X: X.tocsc())
+    specialists = {
+        "Snap ML": lambda t: peers.snap_ml(t, penalty="l1", regularizer=t.l1 * len(t.y)),
+        "liblinear-multicore": lambda t: peers.multicore_liblinear(t, 6, 1 / (t.l1 * len(t.y))),
+    }
+    report(tasks, competitors, specialists)
 
 
 def derivatives():
@@ -155,4 +166,5 @@ def derivatives():
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*liblinear", FutureWarning)
     run_sections(__doc__, softmax, l1, derivatives)

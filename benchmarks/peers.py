@@ -8,6 +8,7 @@ import contextlib
 import functools
 import io
 import itertools
+import os
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -24,10 +25,15 @@ from cyanure.estimators import LogisticRegression as Cyanure
 from glum import GeneralizedLinearRegressor
 from jax import lax
 from jax.experimental.sparse import BCOO, BCSR
-from sklearn.linear_model import LogisticRegression
-from their_models import offered
+from liblinear import liblinearutil
+from their_models import offered, their_logistic
 
 import lsos_jax as lsos
+
+try:
+    import snapml
+except ImportError:  # it has no build for some versions of Python
+    snapml = None
 
 ERROR = 1e-8
 TOLERANCES = 10 ** np.arange(-1, -12, -0.5)
@@ -115,7 +121,7 @@ def scikit_learn(solver, task):
     if solver == "saga" and len(task.y) >= 1e6:
         options["max_iter"] = 20
     return fastest(
-        estimator(task, lambda tol: LogisticRegression(solver=solver, tol=tol, **options))
+        estimator(task, lambda tol: their_logistic(1, solver=solver, tol=tol, **options))
     )
 
 
@@ -137,6 +143,34 @@ def glum(task):
 
     solver = "lbfgs" if task.X.shape[1] > 5000 else "irls-ls"
     return fastest(estimator(task, functools.partial(make, solver), y=1.0 * (task.y > 0)))
+
+
+def snap_ml(task, **penalty):
+    """Its primal and dual coordinate descent, on one core and on all. L1 has only the primal."""
+
+    def make(dual, cores, tol):
+        options = {"dual": dual, "n_jobs": cores, "max_iter": 1000, "random_state": 0}
+        return snapml.LogisticRegression(tol=tol**2, **options, **penalty)
+
+    settings = itertools.product([False] if penalty else [True, False], {1, os.cpu_count()})
+    makers = (functools.partial(make, *setting) for setting in settings)
+    return snapml and fastest(estimator(task, *makers))
+
+
+def multicore_liblinear(task, solver=0, cost=1):
+    """On all cores, and like us without the time to convert the data."""
+
+    def prepare():
+        return liblinearutil.problem(task.y, scipy.sparse.csr_matrix(task.X))
+
+    def fit(tol, data):
+        model = liblinearutil.train(data, f"-q -s {solver} -c {cost} -e {tol} -m {os.cpu_count()}")
+        return model.get_labels()[0] * np.ctypeslib.as_array(model.w, task.X.shape[1:])
+
+    data = prepare()
+    if tol := loosest(task, lambda tol: [fit(tol, data)]):
+        return Fit(warm_seconds(fit, tol, data, repeats=3), prepare, functools.partial(fit, tol))
+    return None
 
 
 def our_products(layout, y):
@@ -240,10 +274,12 @@ LIBRARIES = {
     f"scikit-learn {solver}": functools.partial(scikit_learn, solver)
     for solver in offered("liblinear", "lbfgs", "newton-cg", "newton-cholesky", "saga")
 } | {"Cyanure": cyanure, "glum": glum}
+SPECIALISTS = {"Snap ML": snap_ml, "liblinear-multicore": multicore_liblinear}
 COMPETITORS = {
     "lsos_auto": lsos_auto,
     "optax.lbfgs": optax_lbfgs,
     "optax.lbfgs, stock JAX": stock_optax_lbfgs,
     "Optimistix LBFGS": optimistix_lbfgs,
     **LIBRARIES,
+    **SPECIALISTS,
 }

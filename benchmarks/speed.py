@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import scaling
 from common import SIX, header, load, optimum, peak_megabytes, ratios, row, run_sections, seconds
-from peers import COMPETITORS, LIBRARIES, Task
+from peers import COMPETITORS, LIBRARIES, SPECIALISTS, Task
 from tqdm import tqdm
 
 
@@ -38,7 +38,7 @@ def six():
     warm, compiling = compete(SIX, limit=1.5)
     header("lsos_auto over", *SIX, "geometric mean")
     ratios("the fastest library", warm["lsos_auto"], np.min([warm[n] for n in LIBRARIES], axis=0))
-    for label in "optax.lbfgs", "optax.lbfgs, stock JAX":
+    for label in *SPECIALISTS, "optax.lbfgs", "optax.lbfgs, stock JAX":
         ratios(label, warm["lsos_auto"], warm[label])
     ratios("optax.lbfgs, to compile", compiling["lsos_auto"], compiling["optax.lbfgs"])
 
@@ -49,6 +49,8 @@ def hard():
     header("lsos_auto over", *names, "geometric mean")
     theirs = np.min([times for label, times in warm.items() if "scikit" in label], axis=0)
     ratios("scikit-learn's best", warm["lsos_auto"], theirs)
+    for label in SPECIALISTS:
+        ratios(label, warm["lsos_auto"], warm[label])
 
 
 def million():

@@ -28,6 +28,8 @@ _EPOCH_SHARE, _FEWEST_STEPS, _MOST_STEPS = 8, 4, 64
 """An epoch that begins at step k holds k / 8 steps, within these limits."""
 _MOST_PROJECTED = 48
 """Newton's method takes about this many passes at best, so a trial at most doubles its cost."""
+_OVERSHOOT = 4
+"""An entry aims at most this many times as far as its side. A huge aim would mislead the pairs."""
 
 
 class Memory(NamedTuple):
@@ -118,14 +120,22 @@ class Projected(QuasiNewton):
         return usual._replace(coupled=state.finishing)
 
     def _path(self, state: AutoState) -> Path:
-        penalty, x, inverse = self._problem.penalty, state.anchor.x, self._inverse(state)
-        grad = penalty.least_subgradient(x, state.anchor.grad)
-        lower, upper = penalty.face(x, grad)
-        direction = _direction(state, grad, lambda v: jnp.where(lower < upper, inverse(v), 0))
+        x, (grad, lower, upper) = state.anchor.x, self._face(state)
+        direction = _direction(state, grad, self._inverse(state))
         return Path(direction, Box(lower, upper, jnp.clip(x + direction, lower, upper)))
 
     def _inverse(self, state: AutoState) -> LinearMap:
-        return lambda v: v / state.estimate.diagonal
+        x, (grad, lower, upper) = state.anchor.x, self._face(state)
+        least = ratio(jnp.abs(grad), _OVERSHOOT * jnp.where(grad > 0, x - lower, upper - x))
+        return lambda v: jnp.where(
+            lower < upper, v / jnp.maximum(state.estimate.diagonal, least), 0
+        )
+
+    def _face(self, state: AutoState) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The least subgradient, and the sides of the box in which the objective is smooth."""
+        penalty, x = self._problem.penalty, state.anchor.x
+        grad = penalty.least_subgradient(x, state.anchor.grad)
+        return grad, *penalty.face(x, grad)
 
     def _pair(self, state: AutoState, found: Found) -> tuple[jax.Array, jax.Array]:
         s, y = super()._pair(state, found)
