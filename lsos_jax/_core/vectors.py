@@ -11,8 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from lsos_jax._core.fusion import materialised
 from lsos_jax._core.numerics import dot, positive_or_one
 from lsos_jax._core.trees import PyTree
+
+_MOST_FUSED, _LONG = 16, 2**14
+"""Up to this many vectors of at least this length are summed term by term."""
 
 
 class Vector(NamedTuple):
@@ -67,9 +71,16 @@ def inner(a: PyTree, b: PyTree) -> jax.Array:
     return total(jax.tree.leaves(jax.tree.map(product, a, b)))
 
 
-def combination(weights: jax.Array, stack: PyTree) -> PyTree:
-    """The weighted sum of a stack of vectors."""
-    return jax.tree.map(lambda a: dot(weights, a.reshape(len(a), -1)).reshape(a.shape[1:]), stack)
+def plus_combination(v: PyTree, weights: jax.Array, stack: PyTree) -> PyTree:
+    """v plus the weighted sum of a stack of vectors."""
+
+    def combine(v: jax.Array, stack: jax.Array) -> jax.Array:
+        if len(stack) <= _MOST_FUSED and v.size >= _LONG:
+            # One fused loop, which unlike XLA's product with a vector runs on all cores.
+            return materialised(total([v, *map(operator.mul, weights, stack)]))
+        return v + dot(weights, stack.reshape(len(stack), -1)).reshape(v.shape)
+
+    return jax.tree.map(combine, v, stack)
 
 
 def largest(v: PyTree) -> jax.Array:

@@ -14,7 +14,7 @@ from jax import lax
 
 from lsos_jax._core.numerics import dot, epsilon, positive_or_one, times
 from lsos_jax._core.trees import PyTree, Scalar, select
-from lsos_jax._core.vectors import combination, inner, norm, zero_of, zeros_like
+from lsos_jax._core.vectors import inner, norm, plus_combination, zero_of, zeros_like
 
 
 class Pairs(NamedTuple):
@@ -40,9 +40,9 @@ class Pairs(NamedTuple):
     def apply(self, v: PyTree, initial: Callable[[PyTree], PyTree] = lambda v: v) -> PyTree:
         """H v, where the recursion starts from h0 times `initial`."""
         first = times(self.r_inverse, inner(self.s, v))
-        middle = self.scale * initial(v - combination(first, self.y))
+        middle = initial(plus_combination(self.scale * v, -self.scale * first, self.y))
         second = times(self.r_inverse.T, self.curvatures * first - inner(self.y, middle))
-        return middle + combination(second, self.s)
+        return plus_combination(middle, second, self.s)
 
     def forgotten(self, flag: jax.Array) -> "Pairs":
         """Without its pairs if `flag`. Their vectors can stay, since nothing weighs them."""

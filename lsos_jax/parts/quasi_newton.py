@@ -82,17 +82,21 @@ class PairWindow(NamedTuple):
 
         `hessian_at` also returns the rows that it drew, which then replace `rows`.
         """
-        total = jnp.where(k > 0, self.total + x, self.total)
-        closes = k % interval == 0
-        average = jnp.where(closes, total / jnp.asarray(interval, x.dtype), self.average)
 
-        def add_pair(carry: tuple[jax.Array, Pairs]) -> tuple[jax.Array, Pairs]:
-            s, _ = unit(average - self.average)
-            rows, hessian = hessian_at(average)
-            return rows, store(carry[1], s, hessian(s))
+        def close(carry: tuple[jax.Array, PairWindow]) -> tuple[jax.Array, PairWindow]:
+            pairs, total, previous = carry[1]
+            average = total / jnp.asarray(interval, x.dtype)
 
-        rows, pairs = when(closes & (k >= 2 * interval), add_pair, (rows, self.pairs))
-        return rows, PairWindow(pairs, jnp.where(closes, 0, total), average)
+            def add_pair(carry: tuple[jax.Array, Pairs]) -> tuple[jax.Array, Pairs]:
+                s, _ = unit(average - previous)
+                rows, hessian = hessian_at(average)
+                return rows, store(carry[1], s, hessian(s))
+
+            rows, pairs = when(k >= 2 * interval, add_pair, (carry[0], pairs))
+            return rows, PairWindow(pairs, jnp.zeros_like(total), average)
+
+        window = self._replace(total=jnp.where(k > 0, self.total + x, self.total))
+        return when(k % interval == 0, close, (rows, window))
 
 
 @pytree

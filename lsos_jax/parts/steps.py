@@ -163,7 +163,7 @@ class LineSearch(StepRule):
             context.grad,
             batch.value,
             batch.along(direction),
-            lambda t: (other.value, other.grad, other.at(x + t * direction).value),
+            lambda t: (other.value, other.grad, other.along(direction)(t)),
         )
         return move._replace(check_batch=jnp.where(context.sa_phase, -1, rows)), state
 
