@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.control import branch
+from lsos_jax._core.control import branch, lane_by_lane
 from lsos_jax._core.numerics import dot, epsilon, ratio, take
 from lsos_jax.curvature.dense import Dense
 from lsos_jax.curvature.estimate import Diagonal, Estimator, Request, least_curvature, usable
@@ -58,10 +58,14 @@ class LinearBlocks(Estimator[LinearProblem]):
         if self._num_rows == problem.num_rows:
             return self._blocks(everything, curvatures, diagonal), None
         lengths = everything.times(1 / diagonal, squared=True).reshape(curvatures.shape)
-        masses = jnp.sum(curvatures * lengths, axis=1)
-        rows, mass = _draw_in_proportion(masses, self._num_rows, seed)
-        weights = take(curvatures, rows) * ratio(mass, take(masses, rows))[:, None]
-        return self._blocks(problem.sample(everything.x, rows), weights, diagonal), rows
+
+        def from_sample() -> tuple[Dense, jax.Array]:
+            masses = jnp.sum(curvatures * lengths, axis=1)
+            rows, mass = _draw_in_proportion(masses, self._num_rows, seed)
+            weights = take(curvatures, rows) * ratio(mass, take(masses, rows))[:, None]
+            return self._blocks(problem.sample(everything.x, rows), weights, diagonal), rows
+
+        return lane_by_lane(from_sample)  # each lane has other rows
 
     def _blocks(self, sample: LinearSample, weights: jax.Array, diagonal: jax.Array) -> Dense:
         features = sample.matrix.todense().astype(diagonal.dtype)

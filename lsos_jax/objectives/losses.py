@@ -144,7 +144,7 @@ class Logistic(_Binary):
     model = "logistic"
 
     def each(self, margin: jax.Array, target: jax.Array) -> jax.Array:
-        return _softplus(jnp.where(target > 0, -margin, margin))
+        return _softplus(_against(target, margin))
 
 
 @pytree
@@ -153,7 +153,7 @@ class SigmoidError(_Binary):
     convex = False
 
     def each(self, margin: jax.Array, target: jax.Array) -> jax.Array:
-        return jax.nn.sigmoid(jnp.where(target > 0, -margin, margin)) ** 2 / 2
+        return jax.nn.sigmoid(_against(target, margin)) ** 2 / 2
 
 
 @pytree
@@ -191,6 +191,11 @@ class Softmax(Loss):
             "but the label of row {row} is out of that range or no whole number."
         )
         return {message: (targets < 0) | (targets >= outputs[0]) | (targets != jnp.floor(targets))}
+
+
+def _against(target: jax.Array, margin: jax.Array) -> jax.Array:
+    """How far the margin lies on the wrong side. A product's derivative needs no kernel of its own."""
+    return jnp.where(target > 0, -1, 1).astype(margin.dtype) * margin
 
 
 def _is_label(margin: jax.Array, target: jax.Array) -> jax.Array:
