@@ -14,6 +14,8 @@ from lsos_jax._core.cholesky import inverse_cholesky
 from lsos_jax.experiments.reference import logistic_optimum
 
 X, Y = classification(1000, 20)
+MANY, LABELS = classification(2**17, 3)
+"""Enough rows for sweeps."""
 RNG = np.random.default_rng(1)
 SCALES, ORDER = 10 ** RNG.uniform(-3, 3, 20), np.argsort(Y)
 CASES = {
@@ -25,6 +27,10 @@ CASES = {
     "separable": (X, np.sign(X[:, 0]), 1e-6),
     "collinear": (np.hstack([X[:, :10]] * 2) + 5, Y, 1e-8),
     "weights": (X, Y, 1e-3, 1000 * RNG.random(1000) ** 8 * (RNG.random(1000) < 0.8)),
+    "many rows": (MANY, LABELS, 1e-5),
+    "many rows, sorted": (MANY[np.argsort(LABELS)] * SCALES[:3], np.sort(LABELS), 1e-5),
+    "many rows, separable": (MANY, np.sign(MANY[:, 0]), 1e-6),
+    "very wide": (*classification(200, 20_000, sparse=True), 1e-3),
     "wide": (*classification(300, 2000, sparse=True), 1e-3),
     **{f"{count} rows": (X[:count], Y[:count], 0.1) for count in (1, 2, 3)},
 }
@@ -70,11 +76,20 @@ def test_any_loss_matches_scipy(loss, data, size):
 
 
 def test_steps_cover_each_row_once_and_agree_with_solve():
-    solver, data = lsos.lsos_auto(lsos.logistic(1e-3)), lsos.dataset(X, Y)
+    solver, data = lsos.lsos_auto(lsos.logistic(1e-5)), lsos.dataset(MANY, LABELS)
+    result = lsos.solve(solver, np.zeros(3), KEY, data, max_epochs=40)
+    states, infos = take_steps(solver, np.zeros(3), data, int(result.state.k), new_keys=False)
+    np.testing.assert_array_equal(np.sort(drawn(infos.batch[:32])), np.arange(len(MANY)))
+    np.testing.assert_allclose(states.params[-1], result.params, atol=1e-12)
+
+
+def test_steps_on_all_rows_agree_with_solve_and_are_few():
+    solver, data = lsos.lsos_auto(lsos.logistic(1e-3)), lsos.dataset(X * SCALES, Y)
     result = lsos.solve(solver, np.zeros(20), KEY, data, max_epochs=40)
     states, infos = take_steps(solver, np.zeros(20), data, int(result.state.k), new_keys=False)
-    np.testing.assert_array_equal(np.sort(drawn(infos.batch[:16])), np.arange(1000))
-    np.testing.assert_allclose(states.params[-1], result.params, atol=1e-12)
+    assert not drawn(infos.batch).size
+    np.testing.assert_allclose(states.params[-1], result.params, rtol=1e-9)
+    assert result.history.data_passes[-1] < 30
 
 
 def test_under_vmap_the_full_pass_runs_once_an_epoch():

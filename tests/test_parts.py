@@ -41,6 +41,17 @@ def test_the_recursion_is_the_dense_update_and_meets_the_secant_equation(seed, c
         np.testing.assert_allclose(H @ kept[-1][1], kept[-1][0], rtol=1e-7)
 
 
+def test_the_recursion_on_long_vectors_is_that_on_their_subspace():
+    rng = np.random.default_rng(0)
+    basis, root = np.linalg.qr(rng.normal(size=(20_000, 6)))[0], rng.normal(size=(9, 6))
+    kept = [(s, root.T @ root @ s) for s in rng.normal(size=(5, 6))]
+    pairs = Pairs.empty(4, jnp.zeros(20_000))
+    for s, y in kept:
+        pairs = store(pairs, basis @ s, basis @ y)
+    H = jax.jit(jax.vmap(pairs.apply))(basis.T) @ basis
+    np.testing.assert_allclose(H, reference.inverse_hessian(kept[-4:], 6), atol=1e-10)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
     ("s", "y", "stored"), [(1e-20, 1e-20, 1), (1, -1, 0), (0, 0, 0), (1, np.inf, 0)]

@@ -194,7 +194,7 @@ class Softmax(Loss):
 
 
 def _against(target: jax.Array, margin: jax.Array) -> jax.Array:
-    """How far the margin lies on the wrong side. A product's derivative needs no kernel of its own."""
+    """How far the margin is on the wrong side. As a product, its derivative is fused."""
     return jnp.where(target > 0, -1, 1).astype(margin.dtype) * margin
 
 

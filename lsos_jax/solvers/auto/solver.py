@@ -40,11 +40,11 @@ _COUNTERS = "k", "num_rejected", "initial_value", "passes"
 def lsos_auto(objective: Objective) -> Solver:
     """A solver without options. It is ours, not the paper's.
 
-    On a linear model, an epoch is a sweep of SVRG steps, preconditioned by an estimate of the
-    Hessian, and is undone if it does not lower the full objective. On any other loss, it is
-    several L-BFGS steps on all rows, over a Kronecker estimate. Where those stop paying, it
-    takes trust-region Newton steps on all rows: one an epoch, or several if many are needed. With
-    `l1` or bounds, or with few rows, all steps are Newton steps. `num_rejected` counts what was
+    An epoch is several L-BFGS steps on all rows, over an estimate of the Hessian. On a linear
+    model with very many rows it is a sweep of preconditioned SVRG steps instead, which is undone
+    if it does not lower the full objective. Where those stop paying, it takes trust-region Newton
+    steps on all rows: one an epoch, or several if many are needed. With few rows, and on most
+    small problems with `l1` or bounds, all steps are Newton steps. `num_rejected` counts what was
     undone.
     """
     return Auto(require_objective(objective, smooth=False))
@@ -114,7 +114,7 @@ class Attempts(Method[AutoState]):
     def _attempt(
         self, state: AutoState, key: jax.Array, everything: Sample | None
     ) -> tuple[AutoState, Info]:
-        """`everything` is all rows at the anchor. `step` passes None, to spare that pass.
+        """`everything` is all rows at the anchor, or None to spare that pass where it is not needed.
 
         A sweep then takes only its next step, and until its last there is nothing to search.
         """
