@@ -1,5 +1,7 @@
 """How cost grows with rows, features and runs."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +15,11 @@ from common import (
     row,
     warm_seconds,
 )
+from their_models import their_logistic
 
 import lsos_jax as lsos
+
+_EPOCHS = 4
 
 
 def growth():
@@ -74,22 +79,29 @@ def lookups():
 
 
 def _twenty(run, items, data):
-    """The mean time of the runs alone, and how many times that their `vmap` takes."""
+    """The mean seconds of the runs alone, and those of their `vmap`."""
     one, _ = compile_timed(run, items[0], data)
     many, _ = compile_timed(jax.vmap(run, (0, None)), items, data)
-    alone = np.mean([warm_seconds(one, item, data, repeats=2) for item in items[2::5]])
-    return f"{alone:.3f} s, {warm_seconds(many, items, data, repeats=2) / alone:.1f} times"
+    alone = np.mean([warm_seconds(one, item, data) for item in items[2::5]])
+    return alone, min(warm_seconds(many, items, data) for _ in range(2))
+
+
+def _saga(X, y):
+    """The seconds of scikit-learn's SAGA for as many epochs."""
+    model = their_logistic(1, solver="saga", fit_intercept=False, tol=0, max_iter=_EPOCHS)
+    with warnings.catch_warnings(action="ignore"):
+        return warm_seconds(model.fit, X, y)
 
 
 def twenty():
-    header("one run, and a vmap of 20", "lsos_bfgs: seeds", "lsos_auto: l2", "lsos_auto: weights")
+    header("data", "lsos_bfgs: seeds", "a seed over SAGA", "lsos_auto: l2", "lsos_auto: weights")
     for name in "a9a", "phishing", "rcv1-standin":
         X, y = load(name)
         start, key, l2 = jnp.zeros(X.shape[1]), jax.random.key(0), 1 / len(y)
 
         def seed(key, data, start=start, l2=l2):
             solver = lsos.lsos_bfgs(lsos.logistic(l2), initial_step=0.01)
-            return lsos.solve(solver, start, key, data, max_epochs=2, tol=0).params
+            return lsos.solve(solver, start, key, data, max_epochs=_EPOCHS, tol=0).params
 
         def penalty(l2, data, start=start, key=key):
             return lsos.solve(lsos.lsos_auto(lsos.logistic(l2)), start, key, data).params
@@ -98,5 +110,7 @@ def twenty():
             return penalty(l2, lsos.dataset(data, y, weights))
 
         folds = jnp.array(1.0 * (np.arange(len(y)) % 20 != np.arange(20)[:, None]))
-        cases = (seed, keys(20)), (penalty, l2 * jnp.logspace(0, 2, 20)), (fold, folds)
-        row(name, *(_twenty(run, items, lsos.dataset(X, y)) for run, items in cases))
+        cases = (fold, folds), (penalty, l2 * jnp.logspace(0, 2, 20)), (seed, keys(20))
+        times = [_twenty(run, items, lsos.dataset(X, y)) for run, items in cases][::-1]
+        cells = [f"{alone:.3f} s, {together / alone:.1f} times" for alone, together in times]
+        row(name, cells[0], f"{times[0][1] / 20 / _saga(X, y):.2f}", *cells[1:])

@@ -111,7 +111,7 @@ def test_other_solvers_do_not_stop_at_a_small_gradient(name):
 
 def test_an_explicit_tol_is_a_gradient_norm():
     assert regress(X, 1e-9 * Y, tol=1e-7).epochs == 0
-    data = lsos.dataset(X, Y > np.median(Y))  # least squares would be solved in one epoch
+    data = lsos.dataset(X, np.median(Y) < Y)  # least squares would be solved in one epoch
     assert 1e-7 < fit(lsos.logistic(1e-3), data, np.zeros(4), tol=1e-1).grad_norm <= 1e-1
     assert regress(X, Y).grad_norm <= 1e-7
 

@@ -114,7 +114,7 @@ class Attempts(Method[AutoState]):
     def _attempt(
         self, state: AutoState, key: jax.Array, everything: Sample | None
     ) -> tuple[AutoState, Info]:
-        """`everything` is all rows at the anchor, or None to spare that pass where it is not needed.
+        """`everything` is all rows at the anchor, or None to spare that pass.
 
         A sweep then takes only its next step, and until its last there is nothing to search.
         """
