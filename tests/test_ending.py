@@ -80,10 +80,11 @@ def test_the_verdict_does_not_depend_on_the_last_epoch():
 
 @pytest.mark.slow
 def test_steps_agree_with_solve_through_the_handover_to_newtons_method():
-    X, _ = classification(2**17 + 3, 8)
-    solver, data = lsos.lsos_auto(lsos.logistic(1e-10)), lsos.dataset(X, X.sum(1) > 0)
-    result = lsos.solve(solver, np.zeros(8), KEY, data)
-    states, infos = take_steps(solver, np.zeros(8), data, int(result.state.k), new_keys=False)
+    X, _ = classification(203, 40)
+    objective = lsos.linear_model(lambda z, y: jax.nn.softplus(-y * z), 1e-10)  # not known convex
+    solver, data = lsos.lsos_auto(objective), lsos.dataset(X, np.sign(X.sum(1)))
+    result = lsos.solve(solver, np.zeros(40), KEY, data)
+    states, infos = take_steps(solver, np.zeros(40), data, int(result.state.k), new_keys=False)
     assert (infos.batch[0] >= 0).any()
     assert (infos.batch[-3:] < 0).all()
     chex.assert_trees_all_equal(entry(states.passes, -1), result.state.passes)

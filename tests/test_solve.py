@@ -17,7 +17,7 @@ ZERO = np.zeros(8)
 @pytest.mark.parametrize("make", [lsos.lsos_auto, lambda o: lsos.lsos_bfgs(o, initial_step=0.1)])
 @pytest.mark.slow
 def test_twenty_seeds_equal_single_runs_and_trace_once(make):
-    data = lsos.dataset(*classification(203, 40, sparse=True))
+    data = lsos.dataset(*classification(1203, 40, sparse=True))  # more than an estimate draws
     solver, keys = make(lsos.logistic(0.05)), jax.random.split(jax.random.key(1), 20)
 
     def run(key, data):
