@@ -14,8 +14,6 @@ from lsos_jax.objectives.base import data_is_valid
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.solvers.state import Info, Passes, State
 
-_VECTORS_A_STEP = 16
-"""Work on vectors outweighs a batch that costs less than this many of them."""
 _WIDE = 4096
 """From this many parameters on, the vectors of several runs do not fit in a CPU's cache at once."""
 
@@ -46,6 +44,7 @@ class Method(abc.ABC, Generic[S]):
         steps_per_epoch: the steps on batches that cover all rows.
         patience: the epochs without progress after which a run has stalled.
         descends: whether no epoch raises the objective, and none fails while there is a way down.
+        vectors_a_step: work on vectors outweighs a step's rows that cost less than this many.
         options: a pytree that holds the solver's settings.
     """
 
@@ -53,6 +52,7 @@ class Method(abc.ABC, Generic[S]):
     steps_per_epoch: int
     patience: int
     descends = False
+    vectors_a_step = 16
     options: PyTree = ()
 
     @abc.abstractmethod
@@ -89,7 +89,7 @@ class Method(abc.ABC, Generic[S]):
     def takes_turns(self) -> bool:
         """Whether the lanes of a `vmap` are faster one after the other."""
         size, a_step = self.problem.size, self.problem.work // self.steps_per_epoch
-        wide = size >= _WIDE and a_step < _VECTORS_A_STEP * size
+        wide = size >= _WIDE and a_step < self.vectors_a_step * size
         return wide and jax.default_backend() == "cpu"
 
     def with_initial_value(self, state: S) -> S:

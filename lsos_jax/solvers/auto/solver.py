@@ -60,7 +60,7 @@ class Auto(Solver):
 
 
 class Attempts(Method[AutoState]):
-    descends, patience = True, 10
+    descends, patience, vectors_a_step = True, 10, 64
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
