@@ -16,6 +16,9 @@ from lsos_jax.parts.protocols import no_rows
 
 _EARLY_INTERVAL = 5
 """An estimate takes about as long as one to three passes."""
+_RIDGE_WEIGHT = 4
+"""The rows' curvature lies mostly along a few directions, and so less along the others than its
+diagonal says. The penalty's is the same along all, and counts for this much more."""
 
 
 class LinearDiagonal(Estimator[LinearProblem]):
@@ -23,7 +26,7 @@ class LinearDiagonal(Estimator[LinearProblem]):
 
     def __call__(self, everything: Any, request: Request) -> tuple[Diagonal, None]:
         _, own = _curvatures(everything, request)
-        return Diagonal(usable(own + self.problem.ridge)), None
+        return Diagonal(usable(own + _RIDGE_WEIGHT * self.problem.ridge)), None
 
 
 class LinearBlocks(Estimator[LinearProblem]):
@@ -87,6 +90,8 @@ class LinearLowRank(Estimator[LinearProblem]):
 
     The others' own diagonal would be worse: it invites huge steps in the rare features.
     """
+
+    early_interval, couples = _EARLY_INTERVAL, True
 
     def __init__(self, problem: LinearProblem, rank: int) -> None:
         self.problem, self._rank = problem, rank

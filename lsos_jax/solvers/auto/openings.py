@@ -22,6 +22,10 @@ class Proposal(NamedTuple):
 
 class Opening(Protocol):
     num_batches: int
+    needs_rows: bool
+    """Whether each attempt needs all rows at the anchor, besides its search."""
+    one_an_epoch: bool
+    """Whether each epoch is one attempt, also in the finish."""
 
     def init(self, x: jax.Array) -> Any:
         """Its memory, which is `AutoState.opening`."""
@@ -38,5 +42,5 @@ class Opening(Protocol):
     def request(self, state: AutoState, usual: Request) -> Request:
         """What it asks of the next estimate."""
 
-    def attempts(self, state: AutoState) -> jax.Array | int | None:
-        """How many an epoch holds that begins at `state`. None is one, also in the finish."""
+    def goes_on(self, start: AutoState, now: AutoState) -> jax.Array | bool:
+        """Whether the epoch that began at `start` holds another of its attempts."""

@@ -94,8 +94,9 @@ def _linear_estimator(problem: LinearProblem) -> Estimator[Any]:
 
 
 def _linear_opening(problem: LinearProblem, estimator: Estimator[Any]) -> Opening | None:
-    total, tall, dense = problem.total_rows, _is_tall(problem), estimator.couples
-    if total < _FEWEST_OPENED or isinstance(estimator, linear.LinearLowRank):
+    total, tall = problem.total_rows, _is_tall(problem)
+    dense = isinstance(estimator, linear.LinearBlocks)
+    if total < _FEWEST_OPENED:
         return None
     if problem.outputs and not (tall or dense):  # the vectors of the pairs outweigh the rows
         return None

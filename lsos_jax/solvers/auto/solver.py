@@ -91,23 +91,22 @@ class Attempts(Method[AutoState]):
         return self._attempt(state, key, None)
 
     def epoch(self, start: AutoState, key: jax.Array) -> AutoState:
-        # Most L-BFGS steps need nothing of the rows but their search.
-        needs_rows = self._opening is None or self._opening.num_batches > 1
+        opening = self._opening
 
         def attempt(state: AutoState) -> AutoState:
+            needs_rows = opening is None or opening.needs_rows
             everything = self.problem.around(state.anchor) if needs_rows else None
             return self._attempt(state, key, everything)[0]
 
-        in_opening = self._opening.attempts(start) if self._opening else 0
-        if in_opening is None:
+        if opening and opening.one_an_epoch:
             return attempt(start)
         in_finish = self._finish.attempts(start)
 
         def another(state: AutoState) -> tuple[AutoState, jax.Array]:
             new = attempt(state)
-            taken = new.k - start.k
-            gaining = (new.region.idle_steps == 0) & (taken < in_finish)
-            return new, jnp.where(state.finishing, gaining, taken < in_opening)
+            gaining = (new.region.idle_steps == 0) & (new.k - start.k < in_finish)
+            going_on = opening is not None and opening.goes_on(start, new)
+            return new, jnp.where(state.finishing, gaining, going_on)
 
         return repeat(another, start)
 

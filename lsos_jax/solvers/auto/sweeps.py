@@ -38,9 +38,12 @@ class Sweeping(NamedTuple):
 
 
 class Sweeps:
+    needs_rows = True
+
     def __init__(self, problem: Problem, num_batches: int) -> None:
         self._problem, self.num_batches = problem, num_batches
         self._sweep = Sweep(num_batches, _GROWTH, _HIGHEST_CEILING)
+        self.one_an_epoch = problem.convex  # which needs few Newton steps
 
     def init(self, x: jax.Array) -> Sweeping:
         return Sweeping(jnp.ones((), x.dtype), jnp.uint32(0), Sums.empty(x))
@@ -69,9 +72,8 @@ class Sweeps:
     def request(self, state: AutoState, usual: Request) -> Request:
         return usual
 
-    def attempts(self, state: AutoState) -> int | None:
-        """One sweep. A convex problem needs so few Newton steps that each can have an epoch too."""
-        return None if self._problem.convex else 1
+    def goes_on(self, start: AutoState, now: AutoState) -> bool:
+        return False
 
     def _all_batches(self, state: AutoState, key: jax.Array, everything: Sample) -> AutoState:
         sweeping = ~state.finishing
