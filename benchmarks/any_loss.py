@@ -1,5 +1,7 @@
 """`lsos_auto` on `finite_sum`, against L-BFGS from optax and Optimistix, and `lsos.softmax`."""
 
+import functools
+
 import equinox
 import jax
 import jax.numpy as jnp
@@ -7,7 +9,7 @@ import numpy as np
 import optax
 import optimistix
 import scipy.stats
-from common import compile_timed, data_file, header, keys, row, run_sections, warm_seconds
+from common import compile_timed, data_file, header, in_turns, keys, row, run_sections, warm_seconds
 from jax import lax
 from losses import WORKLOADS, clothes, mean_loss
 from sklearn.datasets import load_digits
@@ -133,9 +135,9 @@ def softmax():
             compiled, _ = compile_timed(run, data := jax.device_put(data))
             result = compiled(data)
             assert result.status == lsos.Status.CONVERGED
-            runs.append((compiled, data))
+            runs.append(functools.partial(compiled, data))
             values.append(result.value)
-        times = np.min([[warm_seconds(*run) for run in runs] for _ in range(3)], axis=0)
+        times = in_turns(*runs)
         cells = f"{times[0] / times[1]:.2f}", f"{values[0] - values[1]:.0e}"
         row(name, *(f"{time:.3f}" for time in times), *cells)
 

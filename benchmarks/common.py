@@ -65,6 +65,19 @@ def warm_seconds(function, *args, repeats=5):
     return min(times)
 
 
+def in_turns(*functions, rounds=7):
+    """The least time of each. They take turns, so that the machine's slow spells hit them alike.
+
+    A turn is two calls, since the first finds the caches and threads as another library left them.
+    A function sits out once it has had three seconds.
+    """
+    times = [[] for _ in functions]
+    for _ in range(rounds):
+        for function, own in zip(functions, times, strict=True):
+            own.extend(seconds(function) for _ in range(2) if sum(own) < 3)
+    return [min(own) for own in times]
+
+
 def compile_timed(function, *args):
     """The compiled function, and the seconds for tracing, lowering and compiling it."""
     started = time.perf_counter()

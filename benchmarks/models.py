@@ -16,12 +16,12 @@ from common import (
     compile_timed,
     data_file,
     header,
+    in_turns,
     load,
     optimum,
     ratios,
     row,
     run_sections,
-    warm_seconds,
 )
 from sklearn.datasets import load_digits
 from sklearn.preprocessing import normalize
@@ -52,12 +52,12 @@ class Lasso(peers.Task):
 
 
 def report(tasks, competitors, specialists):
-    times = {
-        label: [getattr(competitor(task), "seconds", np.inf) for task in tasks.values()]
-        for label, competitor in (
-            {"lsos_auto": peers.lsos_auto} | competitors | specialists
-        ).items()
-    }
+    entrants = {"lsos_auto": peers.lsos_auto} | competitors | specialists
+    columns = [
+        peers.timed_together({label: enter(task) for label, enter in entrants.items()})
+        for task in tasks.values()
+    ]
+    times = {label: [column[label] for column in columns] for label in entrants}
     header("warm seconds", *tasks, "geometric mean")
     for label, values in times.items():
         row(label, *(f"{value:.3f}" if np.isfinite(value) else "-" for value in values), "")
@@ -159,7 +159,7 @@ def derivatives():
         for label, solve in {"lsos_auto": ours, "Optimistix": theirs}.items():
             outer = jax.value_and_grad(lambda l2, data, solve=solve: loss(solve(l2, data), data))
             alone, both = (compile_timed(function, *inputs)[0] for function in (solve, outer))
-            times = [warm_seconds(function, *inputs) for function in (alone, both)]
+            times = in_turns(*(functools.partial(function, *inputs) for function in (alone, both)))
             error = peers.Task(X, y, optimum(name), 0).error(alone(*inputs))
             cells = f"{times[1] / times[0]:.2f}", f"{error:.0e}", f"{both(*inputs)[1]:.6g}"
             row(name, label, *(f"{time:.3f} s" for time in times), *cells)

@@ -20,7 +20,7 @@ import numpy as np
 import optax
 import optimistix
 import scipy.sparse
-from common import compile_timed, keys, seconds, warm_seconds
+from common import compile_timed, in_turns, keys, seconds, warm_seconds
 from cyanure.estimators import LogisticRegression as Cyanure
 from glum import GeneralizedLinearRegressor
 from jax import lax
@@ -72,6 +72,12 @@ def fastest(fits):
     return min(filter(None, fits), key=lambda fit: fit.seconds, default=None)
 
 
+def timed_together(fits):
+    """The seconds of each fit in a dict, or infinity for None."""
+    runs = {label: functools.partial(fit.run, fit.prepare()) for label, fit in fits.items() if fit}
+    return dict.fromkeys(fits, np.inf) | dict(zip(runs, in_turns(*runs.values()), strict=True))
+
+
 def loosest(task, weights_at):
     """The loosest tolerance at which every result of `weights_at` reaches the error."""
     for tol in TOLERANCES:
@@ -85,7 +91,7 @@ def loosest(task, weights_at):
 
 
 def lsos_auto(task):
-    """The median time of three seeds, which share one tolerance."""
+    """Of three seeds, which share one tolerance, the one with the median time."""
     objective, start = task.problem()
 
     def solve(data, key, tol):
@@ -95,8 +101,9 @@ def lsos_auto(task):
     data, seeds = prepare(), list(keys(3))
     compiled, compiling = compile_timed(solve, data, seeds[0], np.float64(1))
     tol = loosest(task, lambda tol: [np.asarray(compiled(data, key, tol)) for key in seeds])
-    median = np.median([warm_seconds(compiled, data, key, tol, repeats=3) for key in seeds])
-    return Fit(median, prepare, lambda data: compiled(data, seeds[0], tol), compiling)
+    times = [warm_seconds(compiled, data, key, tol, repeats=3) for key in seeds]
+    median = np.argsort(times)[1]
+    return Fit(times[median], prepare, lambda data: compiled(data, seeds[median], tol), compiling)
 
 
 def estimator(task, *makers, y=None):

@@ -1,5 +1,6 @@
 """How cost grows with rows, features and runs."""
 
+import functools
 import warnings
 
 import jax
@@ -9,6 +10,7 @@ import scipy.sparse
 from common import (
     compile_timed,
     header,
+    in_turns,
     keys,
     load,
     peak_megabytes,
@@ -78,19 +80,20 @@ def lookups():
         row(3 * size, size, *costs, f"{peak:.0f} MB")
 
 
-def _twenty(run, items, data):
-    """The mean seconds of the runs alone, and those of their `vmap`."""
+def _twenty(run, items, data, *peers):
+    """The mean seconds of the runs alone, those of their `vmap`, and those of any peers."""
     one, _ = compile_timed(run, items[0], data)
     many, _ = compile_timed(jax.vmap(run, (0, None)), items, data)
-    alone = np.mean([warm_seconds(one, item, data) for item in items[2::5]])
-    return alone, min(warm_seconds(many, items, data) for _ in range(2))
+    singles = [functools.partial(one, item, data) for item in items[2::5]]
+    times = in_turns(*singles, lambda: many(items, data), *peers)
+    return np.mean(times[: len(singles)]), *times[len(singles) :]
 
 
 def _saga(X, y):
-    """The seconds of scikit-learn's SAGA for as many epochs."""
+    """scikit-learn's SAGA, for as many epochs."""
     model = their_logistic(1, solver="saga", fit_intercept=False, tol=0, max_iter=_EPOCHS)
     with warnings.catch_warnings(action="ignore"):
-        return warm_seconds(model.fit, X, y)
+        return model.fit(X, y)
 
 
 def twenty():
@@ -110,7 +113,9 @@ def twenty():
             return penalty(l2, lsos.dataset(data, y, weights))
 
         folds = jnp.array(1.0 * (np.arange(len(y)) % 20 != np.arange(20)[:, None]))
-        cases = (fold, folds), (penalty, l2 * jnp.logspace(0, 2, 20)), (seed, keys(20))
-        times = [_twenty(run, items, lsos.dataset(X, y)) for run, items in cases][::-1]
+        data = lsos.dataset(X, y)
+        *seeds, saga = _twenty(seed, keys(20), data, functools.partial(_saga, X, y))
+        cases = (penalty, l2 * jnp.logspace(0, 2, 20)), (fold, folds)
+        times = [seeds, *(_twenty(run, items, data) for run, items in cases)]
         cells = [f"{alone:.3f} s, {together / alone:.1f} times" for alone, together in times]
-        row(name, cells[0], f"{times[0][1] / 20 / _saga(X, y):.2f}", *cells[1:])
+        row(name, cells[0], f"{seeds[1] / 20 / saga:.2f}", *cells[1:])

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import scaling
 from common import SIX, header, load, optimum, peak_megabytes, ratios, row, run_sections, seconds
-from peers import COMPETITORS, LIBRARIES, SPECIALISTS, Task
+from peers import COMPETITORS, LIBRARIES, SPECIALISTS, Task, timed_together
 from tqdm import tqdm
 
 
@@ -13,9 +13,11 @@ def compete(names, limit):
     warm, compiling, costs = ({label: [] for label in COMPETITORS} for _ in range(3))
     for name in names:
         task = Task(*load(name), optimum(name), limit)
-        for label, competitor in tqdm(COMPETITORS.items(), name, leave=False, disable=None):
-            fit = competitor(task)
-            warm[label].append(fit.seconds if fit else np.inf)
+        entrants = tqdm(COMPETITORS.items(), name, leave=False, disable=None)
+        fits = {label: competitor(task) for label, competitor in entrants}
+        for label, time in timed_together(fits).items():
+            fit = fits[label] and fits[label]._replace(seconds=time)
+            warm[label].append(time)
             compiling[label].append(fit.compile_seconds if fit else np.inf)
             costs[label].append(cold_costs(fit) if fit else "-")
         jax.clear_caches()
