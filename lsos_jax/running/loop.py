@@ -96,7 +96,8 @@ def _advance(
 
     def trip(now: _Carry) -> _Carry:
         epoch, active = now.epoch, now.run.running
-        state = when(active & (epoch > 0), lambda state: method.epoch(state, task.key), now.state)
+        advance = functools.partial(method.epoch, key=task.key, tol=task.goal.tol)
+        state = when(active & (epoch > 0), advance, now.state)
         run = review(method, now.run, state, task.goal)
         run = keep_idle_lanes(active | (epoch == 0), run, now.run)
         record = _record(method, task, run)

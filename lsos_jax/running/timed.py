@@ -108,7 +108,7 @@ def _begin(method: AnyMethod, lane: _Lane, state: Any) -> tuple[Run, jax.Array]:
 
 
 def _epoch(method: AnyMethod, lane: _Lane, state: Any) -> Any:
-    return method.epoch(state, lane.key)
+    return method.epoch(state, lane.key, lane.goal.tol)
 
 
 def _review(method: AnyMethod, lane: _Lane, state: Any, run: Run) -> Run:

@@ -63,8 +63,8 @@ class Method(abc.ABC, Generic[S]):
     def step(self, state: S, key: jax.Array) -> tuple[S, Info]: ...
 
     @abc.abstractmethod
-    def epoch(self, state: S, key: jax.Array) -> S:
-        """The same as several steps."""
+    def epoch(self, state: S, key: jax.Array, tol: jax.Array) -> S:
+        """The same as several steps. They may end where the gradient's norm has fallen to `tol`."""
 
     @abc.abstractmethod
     def measure(self, state: S) -> Point:

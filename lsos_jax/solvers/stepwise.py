@@ -49,7 +49,7 @@ class _Steps(Method[State]):
         new, info = self._solver._step(self.problem, state, key)
         return cast_like(new, state), info
 
-    def epoch(self, state: State, key: jax.Array) -> State:
+    def epoch(self, state: State, key: jax.Array, tol: jax.Array) -> State:
         def step(state: State, _: None) -> tuple[State, None]:
             return self.step(state, key)[0], None
 

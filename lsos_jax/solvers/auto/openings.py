@@ -42,5 +42,5 @@ class Opening(Protocol):
     def request(self, state: AutoState, usual: Request) -> Request:
         """What it asks of the next estimate."""
 
-    def goes_on(self, start: AutoState, now: AutoState) -> jax.Array | bool:
-        """Whether the epoch that began at `start` holds another of its attempts."""
+    def attempts(self, state: AutoState) -> jax.Array | int:
+        """How many an epoch holds that begins at `state`."""

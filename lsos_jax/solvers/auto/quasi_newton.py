@@ -26,8 +26,6 @@ _AGEING = 5
 """At step k, an estimate is kept until it has served for k / 5 steps."""
 _EPOCH_SHARE, _FEWEST_STEPS, _MOST_STEPS = 8, 4, 64
 """An epoch that begins at step k holds k / 8 steps, within these limits."""
-_ENOUGH = 0.1
-"""On a convex loss it ends sooner, once the gradient has fallen to this share of its length."""
 _MOST_PROJECTED = 48
 """Newton's method takes about this many passes at best, so a trial at most doubles its cost."""
 _OVERSHOOT = 4
@@ -75,11 +73,8 @@ class QuasiNewton:
     def request(self, state: AutoState, usual: Request) -> Request:
         return usual._replace(trusted=(state.opening.damping < _TRUSTED) | state.finishing)
 
-    def goes_on(self, start: AutoState, now: AutoState) -> jax.Array:
-        short = now.k - start.k < jnp.clip(start.k // _EPOCH_SHARE, _FEWEST_STEPS, _MOST_STEPS)
-        if self._problem.convex:
-            return short & (now.anchor.grad_norm > _ENOUGH * start.anchor.grad_norm)
-        return short
+    def attempts(self, state: AutoState) -> jax.Array:
+        return jnp.clip(state.k // _EPOCH_SHARE, _FEWEST_STEPS, _MOST_STEPS)
 
     def _path(self, state: AutoState) -> Path:
         return Path(_direction(state, state.anchor.grad, self._inverse(state)))

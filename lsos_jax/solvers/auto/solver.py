@@ -90,7 +90,7 @@ class Attempts(Method[AutoState]):
     def step(self, state: AutoState, key: jax.Array) -> tuple[AutoState, Info]:
         return self._attempt(state, key, None)
 
-    def epoch(self, start: AutoState, key: jax.Array) -> AutoState:
+    def epoch(self, start: AutoState, key: jax.Array, tol: jax.Array) -> AutoState:
         opening = self._opening
 
         def attempt(state: AutoState) -> AutoState:
@@ -100,13 +100,15 @@ class Attempts(Method[AutoState]):
 
         if opening and opening.one_an_epoch:
             return attempt(start)
+        in_opening = opening.attempts(start) if opening else 0
         in_finish = self._finish.attempts(start)
 
         def another(state: AutoState) -> tuple[AutoState, jax.Array]:
             new = attempt(state)
-            gaining = (new.region.idle_steps == 0) & (new.k - start.k < in_finish)
-            going_on = opening is not None and opening.goes_on(start, new)
-            return new, jnp.where(state.finishing, gaining, going_on)
+            taken = new.k - start.k
+            gaining = (new.region.idle_steps == 0) & (taken < in_finish)
+            arrived = (start.anchor.grad_norm > tol) & (new.anchor.grad_norm <= tol)
+            return new, ~arrived & jnp.where(state.finishing, gaining, taken < in_opening)
 
         return repeat(another, start)
 

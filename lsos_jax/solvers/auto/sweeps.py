@@ -72,8 +72,8 @@ class Sweeps:
     def request(self, state: AutoState, usual: Request) -> Request:
         return usual
 
-    def goes_on(self, start: AutoState, now: AutoState) -> bool:
-        return False
+    def attempts(self, state: AutoState) -> int:
+        return 1
 
     def _all_batches(self, state: AutoState, key: jax.Array, everything: Sample) -> AutoState:
         sweeping = ~state.finishing
