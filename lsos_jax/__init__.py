@@ -2,6 +2,7 @@
 
 from lsos_jax import baselines, parts
 from lsos_jax.data.dataset import Dataset, binary_labels, dataset
+from lsos_jax.data.lazy import lazy_rows
 from lsos_jax.data.libsvm import load_libsvm
 from lsos_jax.data.placement import shard_rows
 from lsos_jax.objectives.base import Objective
@@ -49,6 +50,7 @@ __all__ = [
     "dataset",
     "finite_sum",
     "huber",
+    "lazy_rows",
     "least_squares",
     "linear_model",
     "load_libsvm",

@@ -11,6 +11,7 @@ from lsos_jax._core.trees import Scalar
 from lsos_jax.objectives.problem import Problem, Sample
 
 P = TypeVar("P", bound=Problem)
+Count = jax.Array | int
 Damping = jax.Array | None
 _STRAIGHT = 1e-3
 
@@ -60,8 +61,8 @@ class Estimator(abc.ABC, Generic[P]):
         self.problem = problem
 
     @abc.abstractmethod
-    def __call__(self, everything: Sample, request: Request) -> tuple[Estimate, jax.Array | None]:
-        """The estimate at the point of a sample of all rows, and any rows drawn for it."""
+    def __call__(self, everything: Sample, request: Request) -> tuple[Estimate, Count | None]:
+        """The estimate at the point of a sample of all rows, and how many it has drawn."""
 
     def blank(self) -> Estimate:
         """Zeros, in the shape of the estimates."""

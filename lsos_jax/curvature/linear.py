@@ -1,18 +1,19 @@
 """Estimators for a linear model, whose Hessian is A' C A with C the rows' curvatures."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.control import branch, lane_by_lane
+from lsos_jax._core.control import branch, ceil_div, lane_by_lane
 from lsos_jax._core.numerics import dot, epsilon, ratio, take
 from lsos_jax.curvature.dense import Dense
 from lsos_jax.curvature.estimate import Diagonal, Estimator, Request, least_curvature, usable
 from lsos_jax.curvature.low_rank import LowRank
 from lsos_jax.objectives.linear import LinearProblem, LinearSample
-from lsos_jax.parts.protocols import no_rows
+from lsos_jax.objectives.problem import Sample
 
 _EARLY_INTERVAL = 5
 """An estimate takes about as long as one to three passes."""
@@ -24,65 +25,51 @@ diagonal says. The penalty's is the same along all, and counts for this much mor
 class LinearDiagonal(Estimator[LinearProblem]):
     early_interval = _EARLY_INTERVAL
 
-    def __call__(self, everything: Any, request: Request) -> tuple[Diagonal, None]:
-        _, own = _curvatures(everything, request)
+    def __call__(self, everything: Sample, request: Request) -> tuple[Diagonal, None]:
+        own = everything.total(lambda part: _curvatures(part, request)[1])
         return Diagonal(usable(own + _RIDGE_WEIGHT * self.problem.ridge)), None
 
 
 class LinearBlocks(Estimator[LinearProblem]):
-    """Dense blocks from `num_rows` rows, drawn in proportion to their share of the trace."""
+    """Dense blocks from `num_rows` rows, drawn in proportion to their share of the trace.
+
+    Lazy rows are drawn as they pass, in equal numbers from each part that is read. Since one part
+    may hold nearly all the curvature, each gives at least `fewest`.
+    """
 
     early_interval, couples = _EARLY_INTERVAL, True
 
-    def __init__(self, problem: LinearProblem, num_rows: int) -> None:
-        self.problem, self._num_rows = problem, num_rows
+    def __init__(self, problem: LinearProblem, num_rows: int, fewest: int) -> None:
+        self.problem, self._num_rows, self._fewest = problem, num_rows, fewest
 
-    def __call__(self, everything: Any, request: Request) -> tuple[Dense, jax.Array | None]:
-        curvatures, own = _curvatures(everything, request)
-        diagonal, blank = usable(own + self.problem.ridge), self.blank().blocks
+    def __call__(self, everything: Sample, request: Request) -> tuple[Dense, jax.Array | None]:
+        problem, blank = self.problem, self.blank().blocks
+        size = max(ceil_div(self._num_rows, everything.num_blocks), self._fewest)
 
-        def coupled() -> tuple[Dense, jax.Array | None]:
-            return self._drawn(everything, curvatures, diagonal, request.seed)
+        def sums(part: LinearSample) -> tuple[jax.Array, jax.Array]:
+            curvatures, own = _curvatures(part, request)
+            grams = functools.partial(_grams, part, curvatures, own, size, request.seed)
+            return own, grams() if request.coupled is None else branch(
+                request.coupled, grams, blank
+            )
 
-        if request.coupled is None:
-            return coupled()
-        identities = blank + jnp.eye(blank.shape[1], dtype=blank.dtype)[None]
-        rows = None if self._num_rows == self.problem.num_rows else no_rows(self._num_rows)
-        return branch(request.coupled, coupled, (Dense(diagonal, identities), rows))
+        def scaled(gram: jax.Array, diagonal: jax.Array, ridge: jax.Array) -> jax.Array:
+            block = gram * lax.rsqrt(diagonal)[:, None] * lax.rsqrt(diagonal)[None, :]
+            # A feature that the sample (nearly) missed gets its known curvature back.
+            missed = jnp.maximum(1 - 2 * (jnp.diagonal(block) + ridge), 0)
+            return block + jnp.diag(ridge + missed)
+
+        own, grams = everything.total(sums)
+        diagonal = usable(own + problem.ridge)
+        vectors = (a.reshape(-1, len(grams)) for a in (diagonal, problem.ridge / diagonal))
+        estimate = Dense.of(diagonal, jax.vmap(scaled, (0, 1, 1))(grams, *vectors), problem.convex)
+        if problem.lazy or size >= problem.num_rows:
+            return estimate, None
+        return estimate, jnp.int32(size) * (request.coupled is None or request.coupled)
 
     def blank(self) -> Dense:
         size, outputs = self.problem.size, self.problem.num_outputs
         return Dense(self.zeros(size), self.zeros(outputs, size // outputs, size // outputs))
-
-    def _drawn(
-        self, everything: LinearSample, curvatures: jax.Array, diagonal: jax.Array, seed: jax.Array
-    ) -> tuple[Dense, jax.Array | None]:
-        problem, curvatures = self.problem, curvatures.reshape(len(curvatures), -1)
-        if self._num_rows == problem.num_rows:
-            return self._blocks(everything, curvatures, diagonal), None
-        lengths = everything.times(1 / diagonal, squared=True).reshape(curvatures.shape)
-
-        def from_sample() -> tuple[Dense, jax.Array]:
-            masses = jnp.sum(curvatures * lengths, axis=1)
-            rows, mass = _draw_in_proportion(masses, self._num_rows, seed)
-            weights = take(curvatures, rows) * ratio(mass, take(masses, rows))[:, None]
-            return self._blocks(problem.sample(everything.x, rows), weights, diagonal), rows
-
-        return lane_by_lane(from_sample)  # each lane has other rows
-
-    def _blocks(self, sample: LinearSample, weights: jax.Array, diagonal: jax.Array) -> Dense:
-        features = sample.matrix.todense().astype(diagonal.dtype)
-
-        def block(weights: jax.Array, diagonal: jax.Array, ridge: jax.Array) -> jax.Array:
-            rows = features * jnp.sqrt(weights)[:, None] * lax.rsqrt(diagonal)[None, :]
-            scaled = dot(rows.T, rows)
-            # A feature that the sample (nearly) missed gets its known curvature back.
-            missed = jnp.maximum(1 - 2 * (jnp.diagonal(scaled) + ridge), 0)
-            return scaled + jnp.diag(ridge + missed)
-
-        vectors = diagonal, self.problem.ridge / diagonal
-        blocks = jax.vmap(block, 1)(weights, *(a.reshape(-1, weights.shape[1]) for a in vectors))
-        return Dense.of(diagonal, blocks, self.problem.convex)
 
 
 class LinearLowRank(Estimator[LinearProblem]):
@@ -95,10 +82,11 @@ class LinearLowRank(Estimator[LinearProblem]):
 
     def __init__(self, problem: LinearProblem, rank: int) -> None:
         self.problem, self._rank = problem, rank
-        sizes = problem.examples.features.column_sizes().astype(problem.dtype)
+        features: Any = problem.examples.features
+        sizes = features.column_sizes().astype(problem.dtype)
         self._squares = jnp.pad(sizes**2, (0, problem.num_intercepts), constant_values=1)
 
-    def __call__(self, everything: Any, request: Request) -> tuple[LowRank, jax.Array | None]:
+    def __call__(self, everything: Any, request: Request) -> tuple[LowRank, int | None]:
         problem, sample, rows = self.problem, everything, None
         curvatures, own = _curvatures(everything, request)
         if self._rank < problem.num_rows:
@@ -110,7 +98,9 @@ class LinearLowRank(Estimator[LinearProblem]):
         # Woodbury's formula subtracts, and loses a digit for each by which the rows outweigh base.
         diagonal = usable(own + problem.ridge)
         least = min(64 * epsilon(own) * problem.size, 1) * diagonal
-        return LowRank(diagonal, jnp.maximum(base, least), kept), rows
+        return LowRank(
+            diagonal, jnp.maximum(base, least), kept
+        ), None if rows is None else self._rank
 
     def blank(self) -> LowRank:
         size = self.problem.size
@@ -123,6 +113,34 @@ def _curvatures(everything: LinearSample, request: Request) -> tuple[jax.Array, 
     curvatures = jnp.maximum(jnp.abs(everything.row_curvatures()), straight) / everything.count
     own = everything.transposed_times(curvatures, squared=True)
     return curvatures, everything.problem.sum_shards(own)
+
+
+def _grams(
+    part: LinearSample, curvatures: jax.Array, own: jax.Array, size: int, seed: jax.Array
+) -> jax.Array:
+    """A' C A for each output, from at most `size` rows. `own` is its diagonal."""
+    problem, curvatures = part.problem, curvatures.reshape(len(curvatures), -1)
+
+    def of(sample: Any, weights: jax.Array) -> jax.Array:
+        features = sample.matrix.todense().astype(own.dtype)
+
+        def gram(weights: jax.Array) -> jax.Array:
+            rows = features * jnp.sqrt(weights)[:, None]
+            return dot(rows.T, rows)
+
+        return jax.vmap(gram, 1)(weights)
+
+    if size >= problem.num_rows:
+        return of(part, curvatures)
+    lengths = part.times(1 / usable(own + problem.ridge), squared=True).reshape(curvatures.shape)
+
+    def from_sample() -> jax.Array:
+        masses = jnp.sum(curvatures * lengths, axis=1)
+        rows, mass = _draw_in_proportion(masses, size, seed)
+        weights = take(curvatures, rows) * ratio(mass, take(masses, rows))[:, None]
+        return of(problem.sample(part.x, rows), weights)
+
+    return lane_by_lane(from_sample)  # each lane has other rows
 
 
 def _draw_in_proportion(

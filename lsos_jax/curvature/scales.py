@@ -1,7 +1,5 @@
 """The scale of each entry at a point: its curvature, and the size of the rows' gradients in it."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -10,7 +8,8 @@ from lsos_jax._core.numerics import column_norms, dot, finite_or, positive_or_on
 from lsos_jax._core.random import draw_noise, mix
 from lsos_jax.curvature import sketches
 from lsos_jax.curvature.layers import FEWEST_SKETCHES, MOST_DENSE, Layers
-from lsos_jax.objectives.linear import LinearSample
+from lsos_jax.objectives.general import GeneralProblem
+from lsos_jax.objectives.linear import LinearProblem, LinearSample
 from lsos_jax.objectives.problem import LinearMap, Problem, Sample
 
 FEW_PARAMETERS, _TINY_HESSIAN = 16, 2**21
@@ -38,8 +37,8 @@ def has_few_rows(problem: Problem) -> bool:
 def hessian_and_diagonal(everything: Sample, sizes: jax.Array) -> tuple[LinearMap, jax.Array]:
     """The loss's Hessian and the size of its diagonal, which may be an estimate from `sizes`."""
     problem, product = everything.problem, everything.loss_hessian()
-    if isinstance(everything, LinearSample):
-        return product, everything.hessian_diagonal()
+    if isinstance(problem, LinearProblem):
+        return product, everything.total(LinearSample.hessian_diagonal)
     if is_tiny(problem) or (has_few_rows(problem) and problem.size <= MOST_DENSE):
         matrix = problem.matrix_of(product)
         return lambda v: dot(matrix, v), jnp.abs(jnp.diagonal(matrix))
@@ -48,10 +47,10 @@ def hessian_and_diagonal(everything: Sample, sizes: jax.Array) -> tuple[LinearMa
     return product, _shaped_like(sizes, product, everything.x)
 
 
-def grad_sizes(everything: Any) -> jax.Array:
+def grad_sizes(everything: Sample) -> jax.Array:
     """The root mean square of the gradients of the rows' losses, entry by entry."""
     problem = everything.problem
-    if isinstance(everything, LinearSample) or is_tiny(problem) or has_few_rows(problem):
+    if not isinstance(problem, GeneralProblem) or is_tiny(problem) or has_few_rows(problem):
         return everything.grad_sizes()
     # With as many sketches as an estimate has, the two have the same kernels.
     return column_norms(sketches.of_gradients(everything, Layers(problem).num_sketches))

@@ -14,17 +14,19 @@ from jax import lax
 from lsos_jax._core.numerics import positive_or_one, ratio
 from lsos_jax._core.random import deal_rows, draw_noise, mix
 from lsos_jax.objectives.general import GeneralSample
+from lsos_jax.objectives.problem import Sample
 
+Factors = Callable[[jax.Array, jax.Array], jax.Array]
 _MOST_AT_ONCE = 32
 """Several groups at once make better matrix products, but each has a gradient of its own."""
 
 
-def of_gradients(everything: GeneralSample, count: int) -> jax.Array:
+def of_gradients(everything: Sample, count: int) -> jax.Array:
     """Sketches of the weighted mean of g_i g_i'."""
     return _sketches(everything, count, jnp.uint32(0), lambda losses, _: jnp.ones_like(losses))
 
 
-def of_hessian(everything: GeneralSample, count: int, seed: jax.Array) -> jax.Array:
+def of_hessian(everything: Sample, count: int, seed: jax.Array) -> jax.Array:
     """Sketches of the Gauss-Newton matrix, in which a loss l has the curvature g g' / (2 l).
 
     That is exact for least squares, and of the right size for a cross-entropy. Where losses are
@@ -40,19 +42,19 @@ def of_hessian(everything: GeneralSample, count: int, seed: jax.Array) -> jax.Ar
     return _sketches(everything, count, seed, factors)
 
 
-def _sketches(
-    everything: GeneralSample,
-    count: int,
-    seed: jax.Array,
-    factors: Callable[[jax.Array, jax.Array], jax.Array],
-) -> jax.Array:
+def _sketches(everything: Sample, count: int, seed: jax.Array, factors: Factors) -> jax.Array:
     """`count` sketches, in which each row's gradient has a factor that depends on the losses."""
-    problem, x = everything.problem, everything.x
-    seed = mix(seed, problem.shard_index)
+    sums = everything.total(lambda block: _of_block(block, count, seed, factors))
+    return everything.problem.sum_shards(sums) / jnp.sqrt(everything.count)
+
+
+def _of_block(block: GeneralSample, count: int, seed: jax.Array, factors: Factors) -> jax.Array:
+    problem, x = block.problem, block.x
+    seed = mix(seed, problem.shard_index + problem.first_row)
 
     def add(total: jax.Array, rows: jax.Array) -> tuple[jax.Array, None]:
         examples, weights = problem.gather(rows)
-        losses, backward = jax.vjp(lambda x: jax.vmap(problem.loss, (None, 0))(x, examples), x)
+        losses, backward = jax.vjp(lambda x: problem.losses(x, examples, weights), x)
         own = draw_noise(mix(seed, 1), rows, x.dtype) * factors(losses, weights > 0)
         return total + backward(jnp.where(weights > 0, jnp.sqrt(weights) * own, 0))[0], None
 
@@ -66,5 +68,4 @@ def _sketches(
     room = min(room, _MOST_AT_ONCE) if sum(problem.row_cost) >= problem.size else 1
     together = max(n for n in range(1, max(room, 1) + 1) if count % n == 0)
     groups = jnp.arange(count, dtype=jnp.int32)
-    sums = lax.map(sketch, groups, batch_size=None if together == 1 else together)
-    return problem.sum_shards(sums) / jnp.sqrt(everything.count)
+    return lax.map(sketch, groups, batch_size=None if together == 1 else together)

@@ -10,6 +10,8 @@ import numpy as np
 from lsos_jax._core.trees import is_traced
 
 _ADVICE = "counted from 0. Drop the row or fill in the value."
+_ALIGNMENT = 64
+"""A CPU uses memory that is so aligned as it is, and so needs no second copy."""
 
 
 def as_numbers(name: str, values: Any) -> Any:
@@ -25,6 +27,20 @@ def as_numbers(name: str, values: Any) -> Any:
         raise ValueError(f"{name} must be real numbers, got dtype {values.dtype}.")
     with np.errstate(over="ignore"):  # an overflow is reported as the infinity it leaves
         return values.astype(jax.dtypes.canonicalize_dtype(values.dtype), copy=False)
+
+
+def as_floats(array: Any) -> Any:
+    exact = array.dtype in (np.float32, np.float64)
+    return array if exact else array.astype(jnp.result_type(float))
+
+
+def own_copy(array: np.ndarray) -> np.ndarray:
+    """For `device_put`, with no memory in common with an array that the user may change later."""
+    memory = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    copy = memory[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
 
 
 def require_present(subject: str, array: np.ndarray) -> None:

@@ -3,19 +3,25 @@
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 
 from lsos_jax._core.trees import brief, is_array, is_traced, pytree
-from lsos_jax.data.checks import as_numbers, first_row, refuse_row, require_finite, require_present
+from lsos_jax.data.checks import (
+    as_floats,
+    as_numbers,
+    first_row,
+    own_copy,
+    refuse_row,
+    require_finite,
+    require_present,
+)
+from lsos_jax.data.lazy import LazyRows, is_lazy
 from lsos_jax.data.matrix import Dense
 from lsos_jax.data.sparse import Sparse, from_csr
 
 T = TypeVar("T")
-_ALIGNMENT = 64
-"""A CPU uses memory that is so aligned as it is, and so needs no second copy."""
 _DENSE_FROM = 1 / 3
 """From this share of nonzeros on, dense storage is faster and at most twice as large."""
 
@@ -24,7 +30,7 @@ _DENSE_FROM = 1 / 3
 class Dataset:
     """What `dataset` returns. Its fields are internal; `shape` is that of the features."""
 
-    features: Dense | Sparse
+    features: Dense | Sparse | LazyRows
     targets: jax.Array
     weights: jax.Array | None
     mean_weight: jax.Array | None
@@ -36,7 +42,7 @@ class Dataset:
     def __repr__(self) -> str:
         if not all(map(is_array, jax.tree.leaves(self))):  # a tree of shapes, axes or the like
             return "Dataset(...)"
-        kind = "dense" if isinstance(self.features, Dense) else "sparse"
+        kind = {Dense: "dense", LazyRows: "lazy"}.get(type(self.features), "sparse")
         weights = "" if self.weights is None else ", weighted"
         size = " x ".join(map(str, self.shape))
         return f"Dataset({size} {kind}, targets {brief(self.targets)}{weights})"
@@ -46,8 +52,9 @@ def dataset(features: Any, targets: Any, weights: Any = None) -> Dataset:
     """Check the data and lay it out for fast batches.
 
     Args:
-        features: (N, n) numbers as an array, nested lists, a data frame, or a SciPy or JAX
-            sparse matrix. Duplicate sparse entries are summed. Dense features may be traced.
+        features: (N, n) numbers as an array, nested lists, a data frame, a SciPy or JAX
+            sparse matrix, or `lazy_rows`. Duplicate sparse entries are summed. Dense features may
+            be traced.
             Or a `Dataset`, of which only the matrix is used, as it is: so sparse data can get
             new targets or weights inside `jit` and `vmap`.
         targets: N targets. A column of shape (N, 1) is taken as (N,).
@@ -62,7 +69,7 @@ def dataset(features: Any, targets: Any, weights: Any = None) -> Dataset:
     targets = _on_device(_one_a_row("targets", as_numbers("targets", targets), num_rows))
     if weights is None:
         return Dataset(matrix, targets, None, None)
-    weights = _one_a_row("weights", _floating(as_numbers("weights", weights)), num_rows)
+    weights = _one_a_row("weights", as_floats(as_numbers("weights", weights)), num_rows)
     if weights.ndim != 1:
         raise ValueError(f"weights must have shape ({num_rows},), got {weights.shape}.")
     if (row := first_row(lambda weight: weight < 0, weights)) is not None:
@@ -105,24 +112,12 @@ def binary_labels(labels: Any) -> np.ndarray:
 
 
 def _on_device(tree: T) -> T:
-    """`tree` with no memory in common with NumPy arrays that the user may change later."""
-
-    def own(leaf: Any) -> Any:
-        if not isinstance(leaf, np.ndarray):
+    def put(leaf: Any) -> Any:
+        if is_lazy(leaf):
             return leaf
-        memory = np.empty(leaf.nbytes + _ALIGNMENT, np.uint8)
-        start = -memory.ctypes.data % _ALIGNMENT
-        copy = memory[start : start + leaf.nbytes].view(leaf.dtype).reshape(leaf.shape)
-        copy[...] = leaf
-        return copy
+        return jax.device_put(own_copy(leaf) if isinstance(leaf, np.ndarray) else leaf)
 
-    return jax.device_put(jax.tree.map(own, tree))
-
-
-def _floating(array: Any) -> Any:
-    return (
-        array if array.dtype in (np.float32, np.float64) else array.astype(jnp.result_type(float))
-    )
+    return jax.tree.map(put, tree, is_leaf=is_lazy)
 
 
 def _one_a_row(name: str, array: Any, num_rows: int) -> Any:
@@ -145,11 +140,16 @@ def _require_rows_and_columns(shape: tuple[int, ...]) -> None:
         )
 
 
-def _matrix(features: Any) -> Dense | Sparse:
+def _matrix(features: Any) -> Dense | Sparse | LazyRows:
+    if isinstance(features, LazyRows):
+        _require_rows_and_columns(features.shape)
+        if features.dtype.kind == "c":
+            raise ValueError(f"features must be real numbers, got dtype {features.dtype}.")
+        return features
     if isinstance(features, jax_sparse.JAXSparse):
         features = _from_jax_sparse(features)
     if not scipy.sparse.issparse(features):
-        values = _floating(as_numbers("features", features))
+        values = as_floats(as_numbers("features", features))
         _require_rows_and_columns(values.shape)
         require_finite("features", values)
         return Dense(values)
@@ -157,7 +157,7 @@ def _matrix(features: Any) -> Dense | Sparse:
     if features.dtype.kind in "biu":  # before duplicates are summed, which could overflow
         features = features.astype(float)
     csr = scipy.sparse.csr_array(features)
-    csr.data = _floating(as_numbers("features", csr.data))
+    csr.data = as_floats(as_numbers("features", csr.data))
     if not csr.has_canonical_format:
         csr = csr.copy()
         csr.sum_duplicates()

@@ -91,7 +91,8 @@ def _split(
         for path, leaf in jax.tree.leaves_with_path(data):
             require_finite(name_of(path), leaf)
         return [jax.tree.map(lambda leaf, rows=rows: leaf[rows], data) for rows in parts]
-    features, targets = data.features, np.asarray(data.targets)
+    features: Any = data.features
+    targets = np.asarray(data.targets)
     widths, any_sparse = gather([data.shape[1], isinstance(features, sparse.Sparse)]).T
     if len(set(widths)) > 1:
         raise ValueError(f"The processes disagree on the number of features: {widths.tolist()}.")

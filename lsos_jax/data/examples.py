@@ -7,17 +7,20 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from lsos_jax._core.numerics import take
 from lsos_jax._core.trees import PyTree, is_array
 from lsos_jax.data.checks import as_numbers
 from lsos_jax.data.dataset import Dataset
+from lsos_jax.data.lazy import is_lazy
+from lsos_jax.data.matrix import Dense
 
 
 def as_examples(data: PyTree) -> PyTree:
     """Turn frames and lists of numbers into arrays, and check that all have the same rows."""
     if isinstance(data, Dataset):
         return data
-    data = jax.tree.map_with_path(_as_array, data, is_leaf=_is_list_of_numbers)
-    shapes = {name_of(path): leaf.shape for path, leaf in jax.tree.leaves_with_path(data)}
+    data = jax.tree.map_with_path(_as_array, data, is_leaf=_is_leaf)
+    shapes = {name_of(path): leaf.shape for path, leaf in jax.tree.leaves_with_path(data, is_lazy)}
     if not shapes:
         raise ValueError("The data holds no arrays.")
     if () in shapes.values() or len({shape[0] for shape in shapes.values()}) > 1:
@@ -30,11 +33,33 @@ def as_examples(data: PyTree) -> PyTree:
 
 
 def count_rows(data: PyTree) -> int:
-    return (data if isinstance(data, Dataset) else jax.tree.leaves(data)[0]).shape[0]
+    return (data if isinstance(data, Dataset) else jax.tree.leaves(data, is_lazy)[0]).shape[0]
+
+
+def take_rows(data: PyTree, rows: jax.Array) -> PyTree:
+    """Those rows of every array, in memory. A `Dataset` becomes dense, and loses its weights."""
+    if isinstance(data, Dataset):
+        return Dataset(
+            Dense(data.features.take(rows).todense()), take(data.targets, rows), None, None
+        )
+    return jax.tree.map(
+        lambda leaf: leaf.read(rows) if is_lazy(leaf) else take(leaf, rows), data, is_leaf=is_lazy
+    )
+
+
+def require_finite_sources(data: PyTree) -> None:
+    """Read all lazy rows, and name the first with a NaN or an infinity."""
+    for path, leaf in jax.tree.leaves_with_path(data, is_lazy):
+        if is_lazy(leaf):
+            leaf.require_finite("features" if isinstance(data, Dataset) else name_of(path))
 
 
 def name_of(path: Any) -> str:
     return "data" + jax.tree_util.keystr(path)
+
+
+def _is_leaf(node: Any) -> bool:
+    return is_lazy(node) or _is_list_of_numbers(node)
 
 
 def _is_list_of_numbers(node: Any) -> bool:
@@ -47,4 +72,4 @@ def _as_array(path: Any, leaf: Any) -> Any:
     if scipy.sparse.issparse(leaf):
         raise TypeError(f"{name_of(path)} is sparse: wrap the data with lsos.dataset(X, y).")
     ready = is_array(leaf) and leaf.dtype != object and not np.ma.isMaskedArray(leaf)
-    return leaf if ready else as_numbers(name_of(path), leaf)
+    return leaf if ready or is_lazy(leaf) else as_numbers(name_of(path), leaf)

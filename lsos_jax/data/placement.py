@@ -15,7 +15,7 @@ from lsos_jax._core.trees import PyTree, is_traced
 from lsos_jax.data.dataset import Dataset
 from lsos_jax.data.distribute import deal, from_host
 from lsos_jax.data.examples import as_examples, count_rows
-from lsos_jax.data.matrix import Dense
+from lsos_jax.data.lazy import has_lazy_rows
 from lsos_jax.data.meshes import (
     AnyMesh,
     Axes,
@@ -28,6 +28,7 @@ from lsos_jax.data.meshes import (
     shardings,
 )
 from lsos_jax.data.sharding import AXIS, Sharded
+from lsos_jax.data.sparse import Sparse
 
 
 def shard_rows(data: PyTree, devices: Sequence[Any] | None = None) -> Sharded:
@@ -40,6 +41,7 @@ def shard_rows(data: PyTree, devices: Sequence[Any] | None = None) -> Sharded:
     concatenation in the order of the processes. The counts need not be equal.
     """
     data = as_examples(data)
+    _refuse_lazy(data)
     found = _row_sharding(data)
     if found is not None and devices is None:
         return dataclasses.replace(adopt_sharding(data), implicit=False)
@@ -55,6 +57,7 @@ def adopt_sharding(data: PyTree) -> PyTree:
     if not isinstance(data, Sharded):
         if (found := _row_sharding(data)) is None:
             return data
+        _refuse_lazy(data)
         mesh, axes = found.mesh, row_axes(found)
         if _is_foreign(mesh):
             mesh = choose_mesh(None, AXIS)
@@ -88,8 +91,16 @@ def _row_sharding(data: PyTree) -> NamedSharding | None:
     return next((s for s in shardings(data) if count_shards(s.mesh, row_axes(s)) > 1), None)
 
 
+def _refuse_lazy(data: PyTree) -> None:
+    if has_lazy_rows(data):
+        raise TypeError(
+            "Lazy rows cannot be sharded, nor stand beside sharded arrays: the host reads them for "
+            "one device at a time. For independent runs on several devices, use lsos.spread."
+        )
+
+
 def _is_sparse(data: PyTree) -> bool:
-    return isinstance(data, Dataset) and not isinstance(data.features, Dense)
+    return isinstance(data, Dataset) and isinstance(data.features, Sparse)
 
 
 def _is_foreign(mesh: AnyMesh) -> bool:

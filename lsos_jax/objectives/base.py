@@ -11,7 +11,9 @@ import numpy as np
 from lsos_jax._core.compiled import jit_arrays
 from lsos_jax._core.numerics import first_true, nan_unless
 from lsos_jax._core.trees import PyTree, brief, cast_floats, is_key, is_traced
+from lsos_jax.data.examples import require_finite_sources
 from lsos_jax.data.sharding import PerRow, Sharded, beside_rows, on_own_rows
+from lsos_jax.data.sources import own_errors
 from lsos_jax.objectives.penalty import Penalty
 from lsos_jax.objectives.problem import Problem, flatten
 
@@ -32,6 +34,7 @@ class Objective(abc.ABC):
     def _signature(self) -> tuple[str, dict[str, Any]]:
         """The function that made the objective, and its arguments besides the penalty."""
 
+    @own_errors()
     def value(self, params: PyTree, data: PyTree = None) -> jax.Array:
         """The objective on all rows, which is infinite outside the bounds.
 
@@ -69,6 +72,7 @@ class Objective(abc.ABC):
 
     def raise_for_data(self, params: PyTree, data: PyTree) -> None:
         """Raise an error that names the first fault in concrete data, if there is one."""
+        require_finite_sources(data)
         inputs = beside_rows(data, (prepared_objective(self, params, data), params))
         for message, row in _first_faults(*inputs, data).items():
             if row >= 0:

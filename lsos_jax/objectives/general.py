@@ -18,13 +18,16 @@ from lsos_jax._core.cost import costs
 from lsos_jax._core.fusion import apart
 from lsos_jax._core.numerics import column_norms, dot, ratio, take
 from lsos_jax._core.options import warn_once
+from lsos_jax._core.primitives import frozen
 from lsos_jax._core.programs import uses
 from lsos_jax._core.trees import PyTree, cast_floats, pytree, static
 from lsos_jax.data.dataset import Dataset
-from lsos_jax.data.examples import as_examples, name_of
+from lsos_jax.data.examples import as_examples, name_of, take_rows
+from lsos_jax.data.lazy import is_lazy
 from lsos_jax.data.placement import adopt_sharding
 from lsos_jax.data.sharding import Sharded
 from lsos_jax.objectives.base import Objective, dtype_of, unsharded
+from lsos_jax.objectives.blocks import InBlocks
 from lsos_jax.objectives.penalty import Bounds, Penalty
 from lsos_jax.objectives.problem import Line, LinearMap, Problem, Sample, scalar_loss
 
@@ -94,7 +97,7 @@ class FiniteSum(Objective):
             _warn_if_sparse(data)
             data = jax.ShapeDtypeStruct(data.shape, dtype), data.targets
         example = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape[1:], _as_traced(a.dtype)), data
+            lambda a: jax.ShapeDtypeStruct(a.shape[1:], _as_traced(a.dtype)), data, is_leaf=is_lazy
         )
         return self._closed_for(params, example)
 
@@ -137,7 +140,9 @@ class GeneralProblem(Problem):
         )
         self._has_own_gradient = uses(program, "custom_vjp")
 
-    def sample(self, x: jax.Array, rows: jax.Array | None = None) -> "GeneralSample":
+    def sample(self, x: jax.Array, rows: jax.Array | None = None) -> Sample:
+        if self.lazy and rows is None:
+            return InBlocks(self, x)
         return GeneralSample(self, x, rows)
 
     @functools.cached_property
@@ -146,7 +151,8 @@ class GeneralProblem(Problem):
 
         If the rows fit in one block, the products at x share the work that depends on x alone.
         """
-        everything = copy.copy(self).sample  # of a copy, so that no cycle keeps tracers alive
+        # Of a copy, so that no cycle keeps tracers alive.
+        everything = functools.partial(GeneralSample, copy.copy(self), rows=None)
 
         def in_blocks(x: jax.Array, v: jax.Array) -> jax.Array:
             return everything(x).sum_blocks(lambda loss: hessian_product(loss, x)(v), v)
@@ -175,6 +181,12 @@ class GeneralProblem(Problem):
     def loss(self, x: jax.Array, example: PyTree) -> jax.Array:
         return self._loss(self.unflatten(x), example)
 
+    def losses(self, x: jax.Array, examples: PyTree, weights: jax.Array) -> jax.Array:
+        """Those of rows from `gather`, without their weights."""
+        if self.weighted:  # if no row has weight, none stands in, and their NaNs must not reach x
+            x = jnp.where(self.left_out(weights).all(), frozen(x), x)
+        return jax.vmap(self.loss, (None, 0))(x, examples)
+
     def gather(self, rows: jax.Array | None) -> tuple[PyTree, jax.Array]:
         """The examples and the weights of `rows`, or of all."""
         if rows is None and self._usable_as_stored:
@@ -191,7 +203,7 @@ class GeneralProblem(Problem):
         data = self.examples
         if isinstance(data, Dataset):
             return data.features.take(rows).todense(), take(data.targets, rows)
-        return jax.tree.map(lambda leaf: take(leaf, rows), data)
+        return take_rows(data, rows)
 
     def block_size(self, extra: int = 0) -> int:
         """The most rows to take at once, if each needs `extra` entries more."""
@@ -253,9 +265,9 @@ class GeneralSample(Sample):
         return self._for_each_row(self._grads)
 
     def row_losses(self) -> jax.Array:
-        losses = jax.vmap(self.problem.loss, (None, 0))
+        problem = self.problem
         return self._for_each_row(
-            lambda rows, weights: self.problem.weigh(weights, losses(self.x, rows))
+            lambda rows, weights: problem.weigh(weights, problem.losses(self.x, rows, weights))
         )
 
     def row_slopes(self, row_grads: jax.Array, v: jax.Array) -> jax.Array:
@@ -313,8 +325,10 @@ class GeneralSample(Sample):
         problem = self.problem
 
         def term(examples: PyTree, weights: jax.Array) -> T:
-            losses = jax.vmap(problem.loss, (None, 0))
-            return of(lambda x: jnp.sum(problem.weigh(weights, losses(x, examples))))
+            def loss(x: jax.Array) -> jax.Array:
+                return jnp.sum(problem.weigh(weights, problem.losses(x, examples, weights)))
+
+            return of(loss)
 
         if self._batch is not None:
             return term(*self._batch)

@@ -24,6 +24,7 @@ from lsos_jax.data.dataset import Dataset
 from lsos_jax.data.matrix import Operator, WithOnes
 from lsos_jax.data.placement import adopt_sharding
 from lsos_jax.objectives.base import Objective, dtype_of, unsharded
+from lsos_jax.objectives.blocks import InBlocks
 from lsos_jax.objectives.losses import Loss
 from lsos_jax.objectives.penalty import Penalty
 from lsos_jax.objectives.problem import Line, LinearMap, Problem, Sample
@@ -73,6 +74,7 @@ class LinearModel(Objective):
 
 class LinearProblem(Problem):
     examples: Dataset
+    grad_shows_faults = True
 
     def __init__(self, model: LinearModel, params: PyTree, data: PyTree) -> None:
         self.model, self.outputs = model, model.outputs(params, unsharded(data))
@@ -81,7 +83,9 @@ class LinearProblem(Problem):
         super().__init__(params, data, model.penalty, model.loss.convex, intercepts)
         self.slopes_suffice, self.shift_invariant = self.convex, model.loss.shift_invariant
 
-    def sample(self, x: jax.Array, rows: jax.Array | None = None) -> "LinearSample":
+    def sample(self, x: jax.Array, rows: jax.Array | None = None) -> Sample:
+        if self.lazy and rows is None:
+            return InBlocks(self, x)
         return LinearSample(self, x, rows)
 
     @property
@@ -102,12 +106,12 @@ class LinearSample(Sample):
     def __init__(self, problem: LinearProblem, x: jax.Array, rows: jax.Array | None) -> None:
         super().__init__(problem, x, rows)
         data = problem.examples
-        matrix: Operator = data.features
+        matrix: Any = data.features
         targets = data.targets
         if rows is not None:
             present = jnp.maximum(rows, 0)
             matrix, targets = data.features.take(present), take(targets, present)
-        self.matrix = WithOnes(matrix) if problem.model.intercept else matrix
+        self.matrix: Operator = WithOnes(matrix) if problem.model.intercept else matrix
         self._targets = targets.astype(problem.dtype)
         self._weights = problem.weights(rows)
         self._margins = self.times(x)

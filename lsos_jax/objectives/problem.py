@@ -8,7 +8,7 @@ import abc
 import copy
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +22,12 @@ from lsos_jax._core.primitives import is_constant, same_on_devices
 from lsos_jax._core.trees import PyTree
 from lsos_jax._core.vectors import norm
 from lsos_jax.data.dataset import Dataset
-from lsos_jax.data.examples import count_rows
+from lsos_jax.data.examples import count_rows, take_rows
+from lsos_jax.data.lazy import has_lazy_rows
 from lsos_jax.data.sharding import Sharded
 from lsos_jax.objectives.penalty import Penalty
 
+T = TypeVar("T")
 Line = Callable[[jax.Array], jax.Array]
 LinearMap = Callable[[jax.Array], jax.Array]
 
@@ -55,6 +57,7 @@ class Problem(abc.ABC):
         num_rows: N. With sharded data, the rows on this device.
         size: the length of x.
         dtype: the dtype of x and of all arithmetic.
+        lazy: whether rows must be read first, which is fast only for runs of consecutive ones.
         unflatten: turns x into the user's pytree of parameters.
     """
 
@@ -66,6 +69,10 @@ class Problem(abc.ABC):
     """The columns of a linear model's parameters."""
     shift_invariant = False
     """Whether adding one number to all of those columns leaves the loss unchanged."""
+    grad_shows_faults = False
+    """Whether any NaN or infinity in the rows is sure to reach the gradient."""
+    first_row: jax.Array | int = 0
+    """For a `block`, its place in the whole."""
 
     def __init__(
         self, params: PyTree, data: PyTree, penalty: Penalty, convex: bool, intercepts: int = 0
@@ -78,6 +85,7 @@ class Problem(abc.ABC):
         self.shard = data if isinstance(data, Sharded) else None
         self.num_shards = self.shard.num_shards if self.shard else 1
         self.examples = self.shard.examples if self.shard else data
+        self.lazy = has_lazy_rows(self.examples)
         self._weights: jax.Array | None = None
         self._mean_weight: Any = 1.0
         if self.shard:
@@ -92,6 +100,18 @@ class Problem(abc.ABC):
     @abc.abstractmethod
     def sample(self, x: jax.Array, rows: jax.Array | None = None) -> "Sample":
         """The mean of phi_i over `rows` (padded with -1; default: all rows), at x."""
+
+    def block(self, start: jax.Array, size: int) -> Self:
+        """The problem of `size` rows from `start`, in memory. Past the end they have no weight."""
+        block, rows = copy.copy(self), start + jnp.arange(size, dtype=jnp.int32)
+        for name in vars(self):
+            if isinstance(getattr(type(self), name, None), functools.cached_property):
+                delattr(block, name)
+        block.examples = take_rows(self.examples, jnp.minimum(rows, self.num_rows - 1))
+        block.lazy, block.first_row, block._mean_weight = False, start, 1.0
+        if self.weighted or self.num_rows % size:
+            block._weights = self.weights(jnp.where(rows < self.num_rows, rows, -1))
+        return block
 
     @property
     def total_rows(self) -> int:
@@ -208,6 +228,8 @@ class Sample(abc.ABC):
         rows: the row indices, padded with -1, or None for all rows.
     """
 
+    num_blocks = 1
+
     def __init__(self, problem: Problem, x: jax.Array, rows: jax.Array | None) -> None:
         self.problem, self.x = problem, x
         self.rows: Any = rows
@@ -219,6 +241,10 @@ class Sample(abc.ABC):
     @abc.abstractmethod
     def at(self, x: jax.Array) -> Self:
         """The same rows at another point."""
+
+    def total(self, of: Callable[[Any], T], add: Callable[..., jax.Array] = jnp.add) -> T:
+        """The sum of `of(block)` over samples in memory that hold these rows, and their `count`."""
+        return of(self)
 
     @property
     def value(self) -> jax.Array:

@@ -10,6 +10,7 @@ from lsos_jax._core.closures import close
 from lsos_jax._core.primitives import forward_only, frozen, is_staged
 from lsos_jax._core.trees import PyTree, Scalar, is_traced
 from lsos_jax.data.sharding import beside_rows
+from lsos_jax.data.sources import own_errors
 from lsos_jax.objectives.base import dtype_of
 from lsos_jax.running.derivatives import with_derivatives
 from lsos_jax.running.loop import Task, run_at_once, run_in_stages
@@ -53,6 +54,7 @@ def solve(
 ) -> tuple[Result, PyTree]: ...
 
 
+@own_errors()
 def solve(
     solver: Solver,
     params: PyTree,

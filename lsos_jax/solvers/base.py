@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from lsos_jax._core.trees import PyTree, is_array, is_key, is_traced
 from lsos_jax.data.sharding import PerRow
+from lsos_jax.data.sources import own_errors
 from lsos_jax.objectives.base import Objective
 from lsos_jax.objectives.problem import Problem, flatten
 from lsos_jax.parts.protocols import Part
@@ -25,6 +26,7 @@ class Solver(abc.ABC):
     """The function that makes it."""
     _works_on_shards = True
 
+    @own_errors()
     def init(self, params: PyTree, data: PyTree = None) -> State:
         """The state at `params`. Outside `jit`, invalid input raises an error."""
         params, data = self.objective.check_params(params), self.objective.check_data(data)
@@ -33,6 +35,7 @@ class Solver(abc.ABC):
             raise_for_input(self, params, data)
         return state
 
+    @own_errors()
     def step(self, state: State, key: jax.Array, data: PyTree = None) -> tuple[State, Info]:
         """One step. The key is combined with `state.k`, so it may be the same every time."""
         data = self.objective.check_data(data)

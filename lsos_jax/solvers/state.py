@@ -17,14 +17,18 @@ class Passes(NamedTuple):
     rows: jax.Array
 
     def add(
-        self, problem: Problem, *samples: jax.Array | None, whole: jax.Array | int = 0
+        self,
+        problem: Problem,
+        *samples: jax.Array | None,
+        whole: jax.Array | int = 0,
+        rows: jax.Array | int | None = None,
     ) -> "Passes":
-        """Count `whole` passes and each row of the samples."""
-        drawn = [rows for rows in samples if rows is not None]
-        if not drawn:
+        """Count `whole` passes, each row of the samples, and further `rows`."""
+        drawn = [jnp.sum(each >= 0, dtype=jnp.int32) for each in samples if each is not None]
+        if not drawn and rows is None:
             return Passes(self.whole + whole, self.rows)
-        rows = self.rows + sum(jnp.sum(rows >= 0, dtype=jnp.int32) for rows in drawn)
-        return Passes(self.whole + whole + rows // problem.num_rows, rows % problem.num_rows)
+        total = self.rows + sum(drawn, 0 if rows is None else rows)
+        return Passes(self.whole + whole + total // problem.num_rows, total % problem.num_rows)
 
     def total(self, problem: Problem) -> jax.Array:
         return self.whole.astype(problem.dtype) + self.rows.astype(problem.dtype) / problem.num_rows

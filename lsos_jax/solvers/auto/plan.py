@@ -1,4 +1,4 @@
-"""The one place that chooses what `lsos_auto` does on a problem. Shapes alone decide."""
+"""The one place that chooses what `lsos_auto` does on a problem. It reads none of the data."""
 
 from typing import Any, NamedTuple
 
@@ -82,13 +82,14 @@ def _linear_estimator(problem: LinearProblem) -> Estimator[Any]:
     features, num_rows = problem.size // problem.num_outputs, problem.num_rows
     entries = problem.examples.features.num_stored
     affordable = min(_MOST_ROWS, _GRAM_PASSES * entries // features**2)
-    size = min(num_rows, max(_FEWEST_ROWS, _ROWS_A_FEATURE * features, affordable))
+    fewest = max(_FEWEST_ROWS, _ROWS_A_FEATURE * features)
+    size = min(num_rows, max(fewest, affordable))
     cheap = features <= _NEVER_DENSE and size * features**2 <= _DENSE_SPEEDUP * entries
     if features <= _ALWAYS_DENSE or (cheap and features <= num_rows):
-        return linear.LinearBlocks(problem, size)
+        return linear.LinearBlocks(problem, size, fewest)
     rank = min(num_rows, _LOW_RANK)
     wide = not (_is_tall(problem) or problem.outputs)
-    if wide and rank**2 * features <= _DENSE_SPEEDUP * entries:
+    if wide and not problem.lazy and rank**2 * features <= _DENSE_SPEEDUP * entries:
         return linear.LinearLowRank(problem, rank)
     return linear.LinearDiagonal(problem)
 
@@ -103,9 +104,12 @@ def _linear_opening(problem: LinearProblem, estimator: Estimator[Any]) -> Openin
     if not problem.penalty.smooth:
         factorising_is_cheap = dense and problem.size <= _ALWAYS_DENSE * problem.num_outputs
         return Projected(estimator) if problem.convex and not factorising_is_cheap else None
-    if problem.convex and not (dense and tall and total >= _FEWEST_SWEPT):
+    # Lazy rows give no random batches. With few rows a feature, noisy steps strand some rows on a
+    # loss's flat tails.
+    sweepable = tall and not problem.lazy
+    if problem.convex and not (dense and sweepable and total >= _FEWEST_SWEPT):
         return QuasiNewton(estimator)
-    if not tall:  # with few rows a feature, noisy steps strand rows on a loss's flat tails
+    if not sweepable:
         return None
     usual = _BATCHES_IF_DENSE if dense else _BATCHES_IF_DIAGONAL
     count = max(min(usual, total // _SMALLEST_BATCH), ceil_div(total, _LARGEST_BATCH))

@@ -136,7 +136,7 @@ class Attempts(Method[AutoState]):
             request = Request(state.scale, seed_from(key, state.k, 1))
             request = self._opening.request(state, request) if self._opening else request
             estimate, rows = estimator(everything or self.problem.around(state.anchor), request)
-            passes = state.passes.add(self.problem, rows, whole=estimator.passes)
+            passes = state.passes.add(self.problem, whole=estimator.passes, rows=rows)
             return self._for_keeping(estimate), passes
 
         estimate, passes = when(state.stale, renew, (state.estimate, state.passes))
