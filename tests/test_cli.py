@@ -127,3 +127,40 @@ def test_compare(folder, capsys):
     assert sorted(path.suffix for path in (folder / "results").iterdir()) == [".json"] * 3 + [
         ".png"
     ]
+
+
+def test_a_npy_file_is_fitted_from_disk(capsys, monkeypatch):
+    np.save("X.npy", X.astype("f4"))
+    np.save("y.npy", Y[:, None] > 0)
+    wrapped, lazy_rows = [], cli.fit.lsos.lazy_rows
+    monkeypatch.setattr(cli.fit.lsos, "lazy_rows", lambda a: wrapped.append(a) or lazy_rows(a))
+    flags = "--targets y.npy --test X.npy --test-targets y.npy --save w.npy"
+    assert cli.main(["fit", "X.npy", *flags.split()]) == 0
+    theirs = LogisticRegression(fit_intercept=False, tol=1e-10).fit(X, Y)
+    np.testing.assert_allclose(np.load("w.npy"), theirs.coef_[0], atol=1e-5)
+    assert f"accuracy {theirs.score(X, Y):.4f}" in capsys.readouterr().out
+    assert isinstance(wrapped[-1], np.memmap)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("X.npy", "need --targets"),
+        ("toy --targets y.npy", "toy is no .npy file"),
+        ("X.npy --targets X.npy", "must have the shape"),
+        ("X.npy --targets words.npy", "words.npy must be real numbers"),
+        ("cut.npy --targets y.npy", "cut.npy is damaged"),
+        ("X.npy --targets y.npy --test X.npy", "go together"),
+        ("X.npy --targets y.npy --test nan.npy --test-targets y.npy", "nan.npy: NaN .* row 7,"),
+        ("X.npy --targets y.npy --save y.npy", "must be different files"),
+        ("X.npy --targets y.npy --index-base 1", "belong to LIBSVM"),
+        ("--targets y.npy", "need a FILE"),
+    ],
+)
+def test_npy_files_that_do_not_fit(arguments, message, folder, capsys):
+    nan = np.where(np.arange(len(Y))[:, None] == 7, np.nan, X)
+    for name, array in {"X": X, "y": Y, "words": Y.astype(str), "nan": nan}.items():
+        np.save(name, array)
+    (folder / "cut.npy").write_bytes((folder / "X.npy").read_bytes()[:-8])
+    assert cli.main(["fit", *arguments.split()]) == 1
+    assert re.search(message, capsys.readouterr().err)

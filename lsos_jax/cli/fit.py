@@ -1,4 +1,4 @@
-"""Fit a linear model to a LIBSVM file."""
+"""Fit a linear model to a LIBSVM file, or to a .npy file of any size."""
 
 import argparse
 import sys
@@ -14,8 +14,10 @@ from tqdm import tqdm
 
 import lsos_jax as lsos
 from lsos_jax._core import options
-from lsos_jax.cli.objectives import OBJECTIVES, REGRESSIONS, Model
-from lsos_jax.data.libsvm import MAX_FEATURES, Loaded
+from lsos_jax.cli import files
+from lsos_jax.cli.objectives import OBJECTIVES, Model
+from lsos_jax.data.libsvm import MAX_FEATURES
+from lsos_jax.data.sources import own_errors
 from lsos_jax.experiments.environment import replacing, require_writable
 from lsos_jax.experiments.plots import check_figure_path, plot_histories, save_figure
 from lsos_jax.running.monitor import Run
@@ -39,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument
     add("file", nargs="?", type=Path, metavar="FILE", help="default: a data set from scikit-learn")
+    add("--targets", type=Path, metavar="FILE", help="a .npy file, for features in a .npy FILE")
     add(
         "--objective",
         type=name,
@@ -49,6 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--l1", type=float, help="the strength of the absolute penalty, which makes weights zero")
     add("--delta", type=float, help="where huber turns from quadratic to linear (default: 1)")
     add("--test", type=Path, metavar="FILE", help="print the accuracy or the error on these rows")
+    add("--test-targets", type=Path, metavar="FILE", help="the targets of a .npy file in --test")
     add("--intercept", action="store_true", help="add an unpenalised intercept, the last weight")
     add("--solver", type=name, choices=_SOLVERS, default="lsos_auto", help="default: lsos_auto")
     add("--step", type=float, help="the solver's initial_step or step_size")
@@ -66,6 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--index-base", type=int, choices=(0, 1), help="default: 0 if that index occurs, else 1")
 
 
+@own_errors()
 def run(args: argparse.Namespace) -> int:
     options.integer("--seeds", args.seeds)
     options.integer("--epochs", args.epochs)
@@ -75,11 +80,11 @@ def run(args: argparse.Namespace) -> int:
     _check_outputs(args)
     if args.delta is not None and args.objective != "huber":
         raise ValueError("--delta belongs to --objective huber.")
-    name, (X, y), held_out = _read(args)
+    name, (X, y), held_out = files.read(args)
     model = Model.of(args.objective, y)
     if held_out:
         model.require_known(held_out[1])
-    data = lsos.dataset(X, model.targets)
+    data = lsos.dataset(lsos.lazy_rows(X) if args.targets else X, model.targets)
     l2 = 1 / len(y) if args.l2 is None else args.l2
     given = {key: value for key in ("l1", "delta") if (value := getattr(args, key)) is not None}
     objective = OBJECTIVES[model.name](l2, intercept=args.intercept, **given)
@@ -145,35 +150,14 @@ def _check_outputs(args: argparse.Namespace) -> None:
     paths = [path.resolve() for path in (args.file, args.save, args.plot) if path]
     if len(set(paths)) < len(paths):
         raise ValueError("FILE, --save and --plot must be different files.")
-    if args.test and args.test.resolve() in [p.resolve() for p in (args.save, args.plot) if p]:
-        raise ValueError("--test, --save and --plot must be different files.")
+    for flag in "--test", "--targets", "--test-targets":
+        path = getattr(args, flag[2:].replace("-", "_"))
+        if path and path.resolve() in [p.resolve() for p in (args.save, args.plot) if p]:
+            raise ValueError(f"{flag}, --save and --plot must be different files.")
     if args.save:
         require_writable(args.save)
     if args.plot:
         check_figure_path(args.plot, "plot")
-
-
-def _read(args: argparse.Namespace) -> tuple[str, Loaded, Loaded | None]:
-    """The data's name, its rows, and the held-out rows."""
-    if not args.file:
-        if args.test:
-            raise ValueError("--test needs a FILE to train on.")
-        from sklearn import datasets, preprocessing
-
-        name = "wine" if args.objective == "softmax" else "breast_cancer"
-        name = "diabetes" if args.objective in REGRESSIONS else name
-        X, y = getattr(datasets, f"load_{name}")(return_X_y=True)
-        return f"{name} (scikit-learn, standardised)", (preprocessing.scale(X), y), None
-    (X, y), *held_out = lsos.load_libsvm(
-        [path for path in (args.file, args.test) if path],
-        num_features=args.num_features,
-        zero_based=None if args.index_base is None else args.index_base == 0,
-        max_features=args.max_features,
-    )
-    if not held_out:
-        return args.file.name, (X, y), None
-    width = args.num_features or X.indices.max(initial=0) + 1  # as it is without --test
-    return args.file.name, (X[:, :width], y), (held_out[0][0][:, :width], held_out[0][1])
 
 
 def _follow(snapshots: Any, args: argparse.Namespace) -> tuple[list[lsos.History], Run, bool]:

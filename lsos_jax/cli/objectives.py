@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 import lsos_jax as lsos
+from lsos_jax.data.matrix import BLOCK_ENTRIES
 
 OBJECTIVES: dict[str, Callable[..., lsos.Objective]] = {
     "logistic": lsos.logistic,
@@ -61,7 +62,11 @@ class Model:
 
     def score(self, weights: np.ndarray, X: Any, labels: np.ndarray) -> str:
         """`weights` may have a last row for an intercept."""
-        margins = X @ weights[: X.shape[1]] + weights[X.shape[1] :].sum(axis=0)
+        width = X.shape[1]
+        size = max(BLOCK_ENTRIES // width, 1) if isinstance(X, np.memmap) else len(labels)
+        blocks = (X[start : start + size] for start in range(0, len(labels), size))
+        margins = np.concatenate([rows @ weights[:width] for rows in blocks])
+        margins += weights[width:].sum(axis=0)
         if self.classes is None:
             errors = (np.exp(margins) if self.name == "poisson" else margins) - labels
             return (
