@@ -1,4 +1,4 @@
-"""L1 and bounds on so many features that projected L-BFGS steps open the run."""
+"""L1 and bounds on linear models: the projected L-BFGS steps, and those on the estimate."""
 
 import jax
 import numpy as np
@@ -80,3 +80,23 @@ def test_a_weighted_path_on_sparse_rows_by_vmap_in_float32():
 
 def test_a_lasso_on_sharded_rows():
     check(fit(lsos.least_squares(l1=0.05), lsos.shard_rows(lsos.dataset(X, Y))), lasso(X, 0.05))
+
+
+@pytest.mark.parametrize("copies", [1, 10])
+def test_on_few_features_the_estimate_finds_the_zeros_without_passes(copies):
+    """With ten copies of the rows, the estimate comes from a sample of them."""
+    features = CORRELATED[:, :40]
+    data = lsos.dataset(np.tile(features, (copies, 1)), np.tile(Y, copies))
+    result = fit(lsos.least_squares(l1=1e-3), data, START[:40])
+    check(result, lasso(features, 1e-3), atol=1e-3)
+    assert result.history.data_passes[-1] < 40
+
+
+def test_an_epoch_ends_with_the_step_that_meets_the_tolerance():
+    solver, data = lsos.lsos_auto(lsos.least_squares(l1=np.full(140, 0.05))), lsos.dataset(X, Y)
+    steps = []
+    for tol in 1e-2, 1e-3, 1e-4, 1e-5:
+        result = lsos.solve(solver, START, KEY, data, tol=tol)
+        assert result.status == Status.CONVERGED and result.grad_norm <= tol
+        steps.append(int(result.state.k))
+    assert steps == sorted(set(steps)) and any(count % 4 for count in steps)

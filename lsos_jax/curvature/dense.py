@@ -31,6 +31,11 @@ class Dense(NamedTuple):
             diagonal, blocks + shrinkage * jnp.eye(blocks.shape[1], dtype=blocks.dtype)[None]
         )
 
+    def times(self, v: jax.Array) -> jax.Array:
+        """M v, for one output."""
+        roots = jnp.sqrt(self.diagonal)
+        return roots * times(self.blocks[0], roots * v)
+
     def factorised(self, free: jax.Array | None = None, shift: Scalar = 0) -> "DenseInverse":
         identity = jnp.eye(self.blocks.shape[1], dtype=self.blocks.dtype)
 

@@ -1,15 +1,17 @@
-"""A Newton step that respects bounds and kinks: the quadratic model, minimised over a box."""
+"""A Newton step that respects bounds and kinks: the quadratic model, minimised face by face."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.numerics import dot
+from lsos_jax._core.control import repeat
+from lsos_jax._core.numerics import dot, epsilon
 from lsos_jax.curvature.estimate import usable
-from lsos_jax.objectives.problem import LinearMap
+from lsos_jax.objectives.problem import LinearMap, Point, Problem
+from lsos_jax.solvers.auto.search import Box
 from lsos_jax.solvers.auto.trust_region import Step
 
 _ENTERING, _BISECTIONS = 0.125, 10
@@ -20,6 +22,55 @@ _MAX_TRIALS = 30
 """As many quarterings as take a step below the rounding of float64."""
 _DECREASE = 0.01
 """Armijo's constant for the model along the projected path, where any real gain is welcome."""
+_MORE_SHIFT, _LESS_SHIFT = 3.0, 0.1
+"""The shift shortens the steps of the entries with little curvature, which sides obstruct most."""
+_MAX_FACES, _WORTHWHILE = 32, 1e-3
+"""A model that costs no passes is followed while a face adds this share to its gain."""
+
+
+class Descent(NamedTuple):
+    box: Box
+    """It holds all faces visited."""
+    length: jax.Array
+    num_products: jax.Array
+    shift: jax.Array
+    grad: jax.Array
+    """That of the model's smooth part, at the target."""
+    gain: jax.Array
+    faces: jax.Array
+
+
+def descend(problem: Problem, model: Any, start: Point, shift: jax.Array) -> Descent:
+    """A step within the face on which the objective is smooth; or several, if they are free."""
+    penalty = problem.penalty
+
+    def visit(now: Descent) -> tuple[Descent, Any]:
+        x, shifted = now.box.target, model.shifted(now.shift)
+        grad = penalty.least_subgradient(x, now.grad)
+        if problem.size > (rank := problem.total_rows * problem.num_outputs):
+            grad = most_urgent(grad, model.estimate.diagonal, penalty.held(x), rank)
+        lower, upper = penalty.face(x, grad)
+        step = box_step(shifted.hessian, x, grad, (lower, upper), shifted.solve)
+        shift = now.shift * jnp.where(step.obstructed, _MORE_SHIFT, _LESS_SHIFT)
+        new = now._replace(
+            box=Box(
+                jnp.minimum(now.box.lower, lower), jnp.maximum(now.box.upper, upper), step.target
+            ),
+            length=jnp.maximum(now.length, step.length),
+            num_products=step.num_products,
+            shift=jnp.clip(shift, epsilon(x) ** 2, 1),
+        )
+        if model.estimated is None:
+            return new, False
+        move = step.target - x
+        image = model.estimate.times(move)
+        gain = -dot(grad + image / 2, move)
+        new = new._replace(grad=now.grad + image, gain=now.gain + gain, faces=now.faces + 1)
+        return new, model.estimated & (gain > _WORTHWHILE * new.gain) & (new.faces < _MAX_FACES)
+
+    x, zero, count = start.x, jnp.zeros_like(start.value), jnp.int32(0)
+    first = Descent(Box(x, x, x), zero, count, shift, start.grad, zero, count)
+    return visit(first)[0] if model.estimated is None else repeat(visit, first)
 
 
 class BoxStep(NamedTuple):

@@ -6,18 +6,16 @@ import jax.numpy as jnp
 from lsos_jax._core.numerics import epsilon
 from lsos_jax._core.rounding import rounding
 from lsos_jax.objectives.problem import Problem, Sample
-from lsos_jax.solvers.auto.faces import box_step, most_urgent
+from lsos_jax.solvers.auto.faces import descend
 from lsos_jax.solvers.auto.openings import Proposal
 from lsos_jax.solvers.auto.quadratics import Exact, Truncated
-from lsos_jax.solvers.auto.search import Box, Found, Path, Terms
+from lsos_jax.solvers.auto.search import Found, Path, Terms
 from lsos_jax.solvers.auto.state import AutoState, Region
 
 _WIDENING = 2.0
 """The radius after a whole step, in that step's lengths."""
 _FIRST_SHIFT = 0.01
 """Far from the answer, most entries that a step frees will not stay free."""
-_MORE_SHIFT, _LESS_SHIFT = 3.0, 0.1
-"""The shift shortens the steps of the entries with little curvature, which sides obstruct most."""
 _STALE_STEPS = 8
 """The most that one estimate serves, since a constant in the loss can hide any gain."""
 _EPOCH_WORK, _MOST_CHEAP_STEPS = 2**26, 256
@@ -37,21 +35,15 @@ class Newton:
         return Region(zero, zero, zero + _FIRST_SHIFT, count, count, jnp.asarray(False))
 
     def propose(self, state: AutoState, everything: Sample) -> Proposal:
-        problem, penalty, x = self._problem, self._problem.penalty, state.anchor.x
-        grad, shift = penalty.least_subgradient(x, state.anchor.grad), state.region.shift
+        problem, x, shift = self._problem, state.anchor.x, state.region.shift
+        grad = problem.penalty.least_subgradient(x, state.anchor.grad)
         model = self._quadratic(everything, state, grad)
-        if penalty.smooth:
+        if problem.penalty.smooth:
             direction, length, products = model.solve(grad, None)
             path = Path(direction)
         else:
-            if problem.size > (rank := problem.total_rows * problem.num_outputs):
-                grad = most_urgent(grad, model.estimate.diagonal, penalty.held(x), rank)
-            sides = penalty.face(x, grad)
-            step = box_step(model.hessian, x, grad, sides, model.solve)
-            path = Path(step.target - x, Box(*sides, step.target))
-            length, products = step.length, step.num_products
-            shift *= jnp.where(step.obstructed, _MORE_SHIFT, _LESS_SHIFT)
-            shift = jnp.clip(shift, epsilon(x) ** 2, 1)
+            box, length, products, shift, *_ = descend(problem, model, state.anchor, shift)
+            path = Path(box.target - x, box)
         state = state._replace(
             k=state.k + 1,
             passes=state.passes.add(problem, whole=model.passes(products)),

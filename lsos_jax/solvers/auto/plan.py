@@ -11,7 +11,7 @@ from lsos_jax.objectives.linear import LinearProblem
 from lsos_jax.objectives.problem import Problem
 from lsos_jax.solvers.auto.newton import Newton
 from lsos_jax.solvers.auto.openings import Opening
-from lsos_jax.solvers.auto.quadratics import Exact, Truncated
+from lsos_jax.solvers.auto.quadratics import Estimated, Exact, Truncated
 from lsos_jax.solvers.auto.quasi_newton import Projected, QuasiNewton
 from lsos_jax.solvers.auto.sweeps import Sweeps
 
@@ -53,7 +53,10 @@ def plan_for(problem: Problem) -> Plan:
     if tiny and not problem.convex:
         return Plan(None, None, Newton(problem, Exact))
     estimator, opening = choose()
-    return Plan(estimator, opening, Newton(problem, Truncated))
+    # Finding the entries that bounds and kinks hold takes many products, which this spares.
+    whole = isinstance(estimator, linear.LinearBlocks) and problem.num_outputs == 1
+    estimated = whole and problem.convex and not problem.penalty.smooth
+    return Plan(estimator, opening, Newton(problem, Estimated if estimated else Truncated))
 
 
 def _for_any_loss(problem: GeneralProblem) -> tuple[Estimator[Any], Opening | None]:

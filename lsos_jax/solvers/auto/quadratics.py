@@ -1,8 +1,12 @@
-"""The quadratic model that a Newton step minimises, in its two forms."""
+"""The quadratic model that a Newton step minimises, in its three forms."""
+
+import copy
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 
+from lsos_jax._core.control import branch
 from lsos_jax._core.cost import PRODUCT_SPEEDUP
 from lsos_jax._core.numerics import dot
 from lsos_jax._core.trees import select
@@ -28,12 +32,27 @@ _GAUSS_NEWTON_STEPS = 1000
 """A loss that takes more is no sum of squares at heart."""
 
 
-class Truncated:
+class Quadratic:
+    estimated: jax.Array | None = None
+    """Whether the estimate stands in for the Hessian, so that products cost no pass."""
+
+    def shifted(self, shift: jax.Array) -> Self:
+        """The model with this share of its diagonal added, if its form needs that."""
+        return self
+
+
+class Truncated(Quadratic):
     """Known by its products."""
 
     def __init__(self, everything: Sample, state: AutoState, grad: jax.Array) -> None:
         self._problem, self._state, self._product = everything.problem, state, everything.hessian()
         self.estimate, self.radius = state.estimate, state.region.radius
+        self._shift = state.region.shift
+
+    def shifted(self, shift: jax.Array) -> Self:
+        other = copy.copy(self)
+        other._shift = shift
+        return other
 
     @staticmethod
     def work(problem: Problem) -> int:
@@ -47,11 +66,11 @@ class Truncated:
     def hessian(self, v: jax.Array) -> jax.Array:
         if self._problem.penalty.smooth:
             return self._product(v)
-        return self._product(v) + self._state.region.shift * self.estimate.diagonal * v
+        return self._product(v) + self._shift * self.estimate.diagonal * v
 
     def solve(self, grad: jax.Array, free: jax.Array | None) -> Step:
         problem, region = self._problem, self._state.region
-        inverse = preconditioner(problem, self.estimate.factorised(free, region.shift))
+        inverse = preconditioner(problem, self.estimate.factorised(free, self._shift))
         system, probe = NewtonSystem(self.hessian, inverse, free), None
         if not problem.convex:
             due = region.idle_steps % _PROBE_INTERVAL == 1
@@ -62,7 +81,23 @@ class Truncated:
         return num_products
 
 
-class Exact:
+class Estimated(Truncated):
+    """The same, but a dense estimate serves as the Hessian at the point where it was made."""
+
+    estimate: Any
+    estimated: jax.Array
+
+    def __init__(self, everything: Sample, state: AutoState, grad: jax.Array) -> None:
+        super().__init__(everything, state, grad)
+        exact, estimate, fresh = self._product, self.estimate, state.age == 0
+        self._product = lambda v: branch(~fresh, lambda: exact(v), estimate.times(v))
+        self.estimated = fresh
+
+    def passes(self, num_products: jax.Array) -> jax.Array | int:
+        return jnp.where(self.estimated, 0, num_products)
+
+
+class Exact(Quadratic):
     """Formed as a matrix. Each parameter's unit is its largest curvature so far.
 
     Where steps are cheap they are also cautious, as in Levenberg and Marquardt's method: never
