@@ -37,13 +37,13 @@ def data_file(name):
     return os.path.join(os.environ["LSOS_DATA_DIR"], f"{name}.bz2")
 
 
-def ill_conditioned(num_rows, num_features=50):
+def ill_conditioned(num_rows, num_features=50, out=None):
     """Gaussian rows whose covariance has the condition number 1e4, along random axes."""
     rng = np.random.default_rng(0)
     axes = scipy.stats.ortho_group.rvs(num_features, random_state=rng)
     mixing = np.logspace(0, -2, num_features)[:, None] * axes
     truth = rng.normal(size=num_features) * 2 / num_features**0.5
-    X, y = np.empty((num_rows, num_features)), np.empty(num_rows)
+    X, y = np.empty((num_rows, num_features)) if out is None else out, np.empty(num_rows)
     for rows in np.array_split(np.arange(num_rows), 100):
         white = rng.normal(size=(len(rows), num_features))
         X[rows] = white @ mixing
@@ -65,16 +65,16 @@ def warm_seconds(function, *args, repeats=5):
     return min(times)
 
 
-def in_turns(*functions, rounds=7):
+def in_turns(*functions, rounds=7, most=3):
     """The least time of each. They take turns, so that the machine's slow spells hit them alike.
 
     A turn is two calls, since the first finds the caches and threads as another library left them.
-    A function sits out once it has had three seconds.
+    A function sits out once it has had `most` seconds.
     """
     times = [[] for _ in functions]
     for _ in range(rounds):
         for function, own in zip(functions, times, strict=True):
-            own.extend(seconds(function) for _ in range(2) if sum(own) < 3)
+            own.extend(seconds(function) for _ in range(2) if sum(own) < most)
     return [min(own) for own in times]
 
 

@@ -10,6 +10,7 @@ import sys
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 from helpers import ROOT, classification, output_of, outputs_of_two_processes, start_python
 from sklearn.datasets import dump_svmlight_file
@@ -61,6 +62,8 @@ def test_commands_on_small_data(command, tmp_path, monkeypatch, capsys):
         "compare"
     )
     dump_svmlight_file(*classification(seed=1), "a9a.t.bz2", zero_based=False)
+    for name, array in zip("Xy", classification(), strict=True):
+        np.save(name, array)
     assert cli.main(shlex.split(f"{command} {small}")) == 0
     assert "objective" in capsys.readouterr().out
 

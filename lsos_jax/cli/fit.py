@@ -165,7 +165,8 @@ def _follow(snapshots: Any, args: argparse.Namespace) -> tuple[list[lsos.History
     last = next(snapshots).run
     history = [last.record]
     try:
-        with tqdm(total=args.epochs, unit="epoch", leave=False, disable=args.quiet) as bar:
+        bar = tqdm(total=args.epochs, unit="epoch", leave=False, disable=args.quiet)
+        with bar, own_errors():  # Ctrl-C may arrive during a read
             for snapshot in snapshots:
                 last = snapshot.run
                 history.append(last.record)

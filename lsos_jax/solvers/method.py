@@ -87,10 +87,10 @@ class Method(abc.ABC, Generic[S]):
 
     @property
     def takes_turns(self) -> bool:
-        """Whether the lanes of a `vmap` are faster one after the other."""
+        """Whether the lanes of a `vmap` are faster one after the other. Lazy rows they must share."""
         size, a_step = self.problem.size, self.problem.work // self.steps_per_epoch
         wide = size >= _WIDE and a_step < self.vectors_a_step * size
-        return wide and jax.default_backend() == "cpu"
+        return wide and not self.problem.lazy and jax.default_backend() == "cpu"
 
     def with_initial_value(self, state: S) -> S:
         """It is NaN if any input is invalid."""
