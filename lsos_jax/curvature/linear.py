@@ -49,9 +49,9 @@ class LinearBlocks(Estimator[LinearProblem]):
         def sums(part: LinearSample) -> tuple[jax.Array, jax.Array]:
             curvatures, own = _curvatures(part, request)
             grams = functools.partial(_grams, part, curvatures, own, size, request.seed)
-            return own, grams() if request.coupled is None else branch(
-                request.coupled, grams, blank
-            )
+            if request.coupled is None:
+                return own, grams()
+            return own, branch(request.coupled, grams, blank)
 
         def scaled(gram: jax.Array, diagonal: jax.Array, ridge: jax.Array) -> jax.Array:
             block = gram * lax.rsqrt(diagonal)[:, None] * lax.rsqrt(diagonal)[None, :]
@@ -87,20 +87,18 @@ class LinearLowRank(Estimator[LinearProblem]):
         self._squares = jnp.pad(sizes**2, (0, problem.num_intercepts), constant_values=1)
 
     def __call__(self, everything: Any, request: Request) -> tuple[LowRank, int | None]:
-        problem, sample, rows = self.problem, everything, None
+        problem, sample, drawn = self.problem, everything, None
         curvatures, own = _curvatures(everything, request)
         if self._rank < problem.num_rows:
             curvatures, rows = lax.top_k(curvatures, self._rank)
-            sample = problem.sample(everything.x, rows)
+            sample, drawn = problem.sample(everything.x, rows), self._rank
         kept = sample.matrix.todense().astype(own.dtype) * jnp.sqrt(curvatures)[:, None]
         rest = jnp.maximum(own - dot(jnp.ones_like(curvatures), kept**2), 0)
         base = problem.ridge + self._squares * jnp.mean(ratio(rest, self._squares))
         # Woodbury's formula subtracts, and loses a digit for each by which the rows outweigh base.
         diagonal = usable(own + problem.ridge)
         least = min(64 * epsilon(own) * problem.size, 1) * diagonal
-        return LowRank(
-            diagonal, jnp.maximum(base, least), kept
-        ), None if rows is None else self._rank
+        return LowRank(diagonal, jnp.maximum(base, least), kept), drawn
 
     def blank(self) -> LowRank:
         size = self.problem.size
