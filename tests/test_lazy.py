@@ -15,7 +15,7 @@ import zarr
 from helpers import KEY, SOLVERS, classification, compilations, logistic_loss, take_steps
 from hypothesis import given
 from hypothesis import strategies as st
-from sklearn.linear_model import LogisticRegression
+from their_models import their_logistic
 
 import lsos_jax as lsos
 from lsos_jax.data import lazy, sources
@@ -23,7 +23,7 @@ from lsos_jax.data import lazy, sources
 N, L2 = 1003, 1e-3
 X, Y = classification(N, 6)
 X, Y = X[np.argsort(Y)] * np.logspace(0, -1, 6), np.sort(Y)
-BEST = LogisticRegression(C=1 / (N * L2), fit_intercept=False, tol=1e-12).fit(X, Y).coef_[0]
+BEST = their_logistic(N * L2, fit_intercept=False, tol=1e-12).fit(X, Y).coef_[0]
 WEIGHTS = np.random.default_rng(0).random(N) * (np.arange(N) // 300 != 1)
 START = np.zeros(6)
 
@@ -167,8 +167,8 @@ def test_rows_are_drawn_for_the_estimate_from_each_block(monkeypatch):
     rows = rows @ np.random.default_rng(0).normal(size=(7, 7)) * np.logspace(0, -3, 7)
     order = np.argsort(y)
     data = lazily(source := Source(rows[order]), y[order])
-    result = fit(data, lsos.logistic(), np.zeros(7))
-    best = LogisticRegression(C=np.inf, fit_intercept=False, solver="newton-cholesky", tol=1e-12)
+    result = fit(data, lsos.logistic(1e-10), np.zeros(7))
+    best = their_logistic(1e-10 * len(y), fit_intercept=False, solver="newton-cholesky", tol=1e-12)
     np.testing.assert_allclose(result.params, best.fit(rows, y).coef_[0], rtol=1e-4)
     assert result.status == lsos.Status.CONVERGED and source.passes() <= 35
 
@@ -292,6 +292,16 @@ def test_a_read_that_fails_raises_its_own_error():
     with pytest.raises(Exception, match="bad sector"):
         jax.jit(lsos.logistic().value)(START, lazily(Source(X, 3))).block_until_ready()
     assert_best(fit(lazily()))
+
+
+@pytest.mark.usefixtures("quick_collections")
+def test_a_source_that_has_failed_is_released():
+    alive = weakref.ref(source := Source(X, 3))
+    with pytest.raises(DiskError):
+        fit(lazily(source))
+    del source
+    gc.collect()
+    assert alive() is None
 
 
 def test_a_file_that_is_cut_short_or_has_gaps():
