@@ -144,7 +144,7 @@ def _description(array: Any) -> tuple[tuple[int, ...], np.dtype]:
 
 
 def _read_in_place(token: Any, rows: Any, *, row_shape: tuple[int, ...], dtype: Any) -> jax.Array:
-    """On a CPU the host writes to XLA's own buffer, which halves the time of a pass."""
+    """On a CPU the host writes to XLA's own buffer, which is faster than `pure_callback`."""
 
     def fill(_: Any, out: Any, token: Any, rows: Any) -> None:
         sources.read_into(np.asarray(out), token, rows)
