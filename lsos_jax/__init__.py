@@ -15,9 +15,11 @@ from lsos_jax.objectives.models import (
     poisson,
     sigmoid_least_squares,
     softmax,
+    tweedie,
 )
 from lsos_jax.objectives.streaming import streaming
 from lsos_jax.running.checkpoints import restore_state
+from lsos_jax.running.covariance import covariance, standard_errors
 from lsos_jax.running.devices import spread
 from lsos_jax.running.result import History, Result, Status
 from lsos_jax.running.solve import solve
@@ -47,6 +49,7 @@ __all__ = [
     "baselines",
     "binary_labels",
     "build_solver",
+    "covariance",
     "dataset",
     "finite_sum",
     "huber",
@@ -71,6 +74,8 @@ __all__ = [
     "softmax",
     "solve",
     "spread",
+    "standard_errors",
     "streaming",
     "svrg_gradient",
+    "tweedie",
 ]

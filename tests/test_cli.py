@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import classification, output_of, start_python
 from sklearn.datasets import dump_svmlight_file, load_breast_cancer
-from sklearn.linear_model import Lasso, LogisticRegression
+from sklearn.linear_model import Lasso, LogisticRegression, TweedieRegressor
 from sklearn.preprocessing import scale
 
 from lsos_jax import cli
@@ -63,6 +63,33 @@ def test_lasso_reports_its_nonzeros_and_its_error(capsys):
 
 
 @pytest.mark.slow
+def test_tweedie_is_scored_by_its_means(capsys):
+    dump_svmlight_file(X, targets := np.exp(X[:, 0]) * (Y > 0), "claims")
+    flags = "--objective tweedie --power 1.3 --intercept --test claims --save w.npy"
+    assert cli.main(["fit", "claims", *flags.split()]) == 0
+    theirs = TweedieRegressor(power=1.3, alpha=0.01, solver="newton-cholesky", tol=1e-12)
+    errors = theirs.fit(X, targets).predict(X) - targets
+    np.testing.assert_allclose(np.load("w.npy"), [*theirs.coef_, theirs.intercept_], atol=1e-5)
+    printed = re.search("mean absolute error (.*)", capsys.readouterr().out)[1]
+    assert float(printed) == pytest.approx(np.abs(errors).mean(), rel=1e-4)
+
+
+def test_a_target_outside_the_domain_is_named(folder, capsys):
+    (folder / "sizes").write_text("1 1:1\n0 1:2\n")
+    assert cli.main(["fit", "sizes", "--objective", "tweedie", "--power", "2"]) == 1
+    assert "row 1 has 0" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_logistic_takes_proportions():
+    dump_svmlight_file(X, 1 / (1 + np.exp(-X[:, 0])), "shares")
+    assert (
+        cli.main(["fit", "shares", "--objective", "logistic", "--l2", "0", "--save", "w.npy"]) == 0
+    )
+    np.testing.assert_allclose(np.load("w.npy"), [1, 0, 0, 0, 0], atol=1e-6)
+
+
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_best_result():
     flags = "--solver saga --tol 0 --epochs 100000000 --save w.txt"
     process = start_python(
@@ -95,6 +122,8 @@ def test_ctrl_c_keeps_the_best_result():
         ("5 1:1\n", "fit toy --test bad", "has the label 5"),
         ("", "fit toy --l1 0.1 --solver saga", "lsos_auto"),
         ("", "fit toy --delta 2", "huber"),
+        ("", "fit toy --power 2", "tweedie"),
+        ("", "fit toy --objective tweedie --power 3", "at most 2"),
         ("", "fit missing", "No such file"),
         ("", "fit toy --save nowhere/w.npy", "Cannot write nowhere"),
         ("", "fit toy --plot .", "Cannot write"),

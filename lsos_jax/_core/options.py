@@ -24,16 +24,17 @@ def real(
     above: float = -math.inf,
     at_least: float = -math.inf,
     below: float = math.inf,
+    at_most: float = math.inf,
 ) -> Scalar:
     """Check a real option. A traced value out of range becomes NaN, which `solve` reports."""
     if is_traced(value) and jnp.ndim(value) == 0:
         value = value * 1.0
-        valid = (value > above) & (value >= at_least) & (value < below)
+        valid = (value > above) & (value >= at_least) & (value < below) & (value <= at_most)
         return value * nan_unless(valid, value)
     if is_traced(value) or np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
         raise TypeError(f"{name} must be one real number, got {value!r}.")
-    if not (above < float(value) < below and float(value) >= at_least):
-        bounds = {"above": above, "at least": at_least, "below": below}
+    if not (above < float(value) < below and at_least <= float(value) <= at_most):
+        bounds = {"above": above, "at least": at_least, "below": below, "at most": at_most}
         wanted = "".join(f" and {word} {b:g}" for word, b in bounds.items() if math.isfinite(b))
         raise ValueError(f"{name} must be finite{wanted}, got {value}.")
     return float(value)

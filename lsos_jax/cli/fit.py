@@ -15,7 +15,7 @@ from tqdm import tqdm
 import lsos_jax as lsos
 from lsos_jax._core import options
 from lsos_jax.cli import files
-from lsos_jax.cli.objectives import OBJECTIVES, Model
+from lsos_jax.cli.objectives import OBJECTIVES, OWN_OPTIONS, Model
 from lsos_jax.data.libsvm import MAX_FEATURES
 from lsos_jax.data.sources import own_errors
 from lsos_jax.experiments.environment import replacing, require_writable
@@ -51,6 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--l2", type=float, help="the penalty's strength (default: 1 / rows)")
     add("--l1", type=float, help="the strength of the absolute penalty, which makes weights zero")
     add("--delta", type=float, help="where huber turns from quadratic to linear (default: 1)")
+    add("--power", type=float, help="tweedie's, from 1 (Poisson) to 2 (gamma) (default: 1.5)")
     add("--test", type=Path, metavar="FILE", help="print the accuracy or the error on these rows")
     add("--test-targets", type=Path, metavar="FILE", help="the targets of a .npy file in --test")
     add("--intercept", action="store_true", help="add an unpenalised intercept, the last weight")
@@ -78,15 +79,17 @@ def run(args: argparse.Namespace) -> int:
     if args.step is not None and step_name is None:
         raise ValueError(f"{args.solver} chooses its own steps: drop --step, or pass --solver.")
     _check_outputs(args)
-    if args.delta is not None and args.objective != "huber":
-        raise ValueError("--delta belongs to --objective huber.")
+    given = {key: getattr(args, key) for key in ("l1", *OWN_OPTIONS)}
+    given = {key: value for key, value in given.items() if value is not None}
+    for key, owner in OWN_OPTIONS.items():
+        if key in given and args.objective != owner:
+            raise ValueError(f"--{key} belongs to --objective {owner}.")
     name, (X, y), held_out = files.read(args)
     model = Model.of(args.objective, y)
     if held_out:
         model.require_known(held_out[1])
     data = lsos.dataset(lsos.lazy_rows(X) if args.targets else X, model.targets)
     l2 = 1 / len(y) if args.l2 is None else args.l2
-    given = {key: value for key in ("l1", "delta") if (value := getattr(args, key)) is not None}
     objective = OBJECTIVES[model.name](l2, intercept=args.intercept, **given)
     solver = factory(
         objective, **({step_name: args.step} if step_name and args.step is not None else {})

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
+import scipy.special
 
 import lsos_jax as lsos
 from lsos_jax.data.matrix import BLOCK_ENTRIES
@@ -15,9 +16,16 @@ OBJECTIVES: dict[str, Callable[..., lsos.Objective]] = {
     "softmax": lsos.softmax,
     "least_squares": lsos.least_squares,
     "poisson": lsos.poisson,
+    "tweedie": lsos.tweedie,
     "huber": lsos.huber,
 }
-REGRESSIONS = "least_squares", "poisson", "huber"
+REGRESSIONS = "least_squares", "poisson", "tweedie", "huber"
+OWN_OPTIONS = {"delta": "huber", "power": "tweedie"}
+_MEANS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "logistic": scipy.special.expit,
+    "poisson": np.exp,
+    "tweedie": np.exp,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +40,8 @@ class Model:
         if name in REGRESSIONS:
             return cls(name, labels, None)
         classes, numbers = np.unique(labels, return_inverse=True)
+        if name == "logistic" and len(classes) > 2 and classes[0] >= 0 and classes[-1] <= 1:
+            return cls(name, labels, None)  # proportions
         if name != "softmax" and (name or len(classes) <= 2):
             signs = lsos.binary_labels(labels)
             if len(classes) == 1:  # one of -1, 0 and 1
@@ -68,7 +78,7 @@ class Model:
         margins = np.concatenate([rows @ weights[:width] for rows in blocks])
         margins += weights[width:].sum(axis=0)
         if self.classes is None:
-            errors = (np.exp(margins) if self.name == "poisson" else margins) - labels
+            errors = _MEANS.get(self.name, np.asarray)(margins) - labels
             return (
                 f"root mean squared error {np.sqrt(np.mean(errors**2)):.6g}, "
                 f"mean absolute error {np.mean(np.abs(errors)):.6g}"

@@ -1,5 +1,6 @@
-"""Features, targets and weights as one checked pytree."""
+"""Features, targets, weights and offsets as one checked pytree."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 
+from lsos_jax._core.options import warn_once
 from lsos_jax._core.trees import brief, is_array, is_traced, pytree
 from lsos_jax.data.checks import (
     as_floats,
@@ -32,8 +34,9 @@ class Dataset:
 
     features: Dense | Sparse | LazyRows
     targets: jax.Array
-    weights: jax.Array | None
-    mean_weight: jax.Array | None
+    weights: jax.Array | None = None
+    mean_weight: jax.Array | None = None
+    offsets: jax.Array | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -44,11 +47,17 @@ class Dataset:
             return "Dataset(...)"
         kind = {Dense: "dense", LazyRows: "lazy"}.get(type(self.features), "sparse")
         weights = "" if self.weights is None else ", weighted"
+        offsets = "" if self.offsets is None else f", offsets {brief(self.offsets)}"
         size = " x ".join(map(str, self.shape))
-        return f"Dataset({size} {kind}, targets {brief(self.targets)}{weights})"
+        return f"Dataset({size} {kind}, targets {brief(self.targets)}{weights}{offsets})"
+
+    def _part(self, features: Any, pick: Callable[[jax.Array], Any]) -> "Dataset":
+        """Some rows, without weights: their `features`, and what `pick` takes of the rest."""
+        targets, offsets = jax.tree.map(pick, (self.targets, self.offsets))
+        return Dataset(features, targets, offsets=offsets)
 
 
-def dataset(features: Any, targets: Any, weights: Any = None) -> Dataset:
+def dataset(features: Any, targets: Any, weights: Any = None, *, offsets: Any = None) -> Dataset:
     """Check the data and lay it out for fast batches.
 
     Args:
@@ -56,9 +65,11 @@ def dataset(features: Any, targets: Any, weights: Any = None) -> Dataset:
             sparse matrix, or `lazy_rows`. Duplicate sparse entries are summed. Dense features may
             be traced.
             Or a `Dataset`, of which only the matrix is used, as it is: so sparse data can get
-            new targets or weights inside `jit` and `vmap`.
+            new targets, weights or offsets inside `jit` and `vmap`.
         targets: N targets. A column of shape (N, 1) is taken as (N,).
         weights: N weights, none negative and not all zero. Objectives become weighted means.
+        offsets: N numbers that a linear model adds to its margins, such as the logarithms of
+            exposures. With several outputs, a column for each.
 
     Examples:
         >>> dataset([[1, 0], [0, 2], [3, 1]], [1, 0, 1]).shape
@@ -67,8 +78,16 @@ def dataset(features: Any, targets: Any, weights: Any = None) -> Dataset:
     matrix = features.features if isinstance(features, Dataset) else _on_device(_matrix(features))
     num_rows = matrix.shape[0]
     targets = _on_device(_one_a_row("targets", as_numbers("targets", targets), num_rows))
+    if offsets is not None:
+        offsets = as_floats(as_numbers("offsets", offsets))
+        offsets = _on_device(_one_a_row("offsets", offsets, num_rows))
+    elif isinstance(features, Dataset) and features.offsets is not None:
+        warn_once(
+            "Only the matrix of a Dataset is reused, so its offsets are left out. Pass them again "
+            "as offsets=, or zeros for none."
+        )
     if weights is None:
-        return Dataset(matrix, targets, None, None)
+        return Dataset(matrix, targets, offsets=offsets)
     weights = _one_a_row("weights", as_floats(as_numbers("weights", weights)), num_rows)
     if weights.ndim != 1:
         raise ValueError(f"weights must have shape ({num_rows},), got {weights.shape}.")
@@ -77,7 +96,7 @@ def dataset(features: Any, targets: Any, weights: Any = None) -> Dataset:
         raise ValueError(f"weights must not be negative, but row {row} has {weight}.")
     if not is_traced(weights) and first_row(lambda weight: weight > 0, weights) is None:
         raise ValueError("All weights are zero, so there is nothing to fit.")
-    return Dataset(matrix, targets, *_on_device((weights, weights.mean())))
+    return Dataset(matrix, targets, *_on_device((weights, weights.mean())), offsets)
 
 
 def binary_labels(labels: Any) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Dealing rows from the host to devices and processes."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -37,11 +38,12 @@ def from_host(data: PyTree, mesh: Mesh) -> Sharded:
     counts = gather([num_rows, ceil_div(num_rows, len(devices))])
     length = int(counts[:, 1].max())
     first_row = counts[: jax.process_index(), 0].sum()
-    weights = weights * (length * mesh.size / gather(weights.sum()).sum())
+    total = gather([weights.sum()]).sum(axis=0)
+    weights = weights * (length * mesh.size / total)
 
     padded, present = deal(num_rows, len(devices), length)
     shards = [
-        (part, weights[rows] * real, np.where(real, rows + first_row, -1).astype(np.int32))
+        (part, weights[rows] * real, np.where(real, rows + first_row, -1).astype(np.int32), total)
         for part, rows, real in zip(
             _split(data, list(padded), gather), padded, present, strict=True
         )
@@ -53,9 +55,9 @@ def from_host(data: PyTree, mesh: Mesh) -> Sharded:
         arrays = [jax.device_put(p, d) for p, d in zip(parts, devices, strict=True)]
         return jax.make_array_from_single_device_arrays(shape, sharding, arrays)
 
-    examples, row_weights, row_numbers = jax.tree.map(assemble, *shards)
+    examples, row_weights, row_numbers, totals = jax.tree.map(assemble, *shards)
     examples = jax.tree.map(_Key.back, examples, is_leaf=lambda node: isinstance(node, _Key))
-    return Sharded(examples, row_weights, row_numbers, mesh, mesh.axis_names)
+    return Sharded(examples, row_weights, row_numbers, totals, mesh, mesh.axis_names)
 
 
 @pytree
@@ -92,7 +94,6 @@ def _split(
             require_finite(name_of(path), leaf)
         return [jax.tree.map(lambda leaf, rows=rows: leaf[rows], data) for rows in parts]
     features: Any = data.features
-    targets = np.asarray(data.targets)
     widths, any_sparse = gather([data.shape[1], isinstance(features, sparse.Sparse)]).T
     if len(set(widths)) > 1:
         raise ValueError(f"The processes disagree on the number of features: {widths.tolist()}.")
@@ -102,4 +103,5 @@ def _split(
         matrices = sparse.from_csr([scipy.sparse.csr_array(host[rows]) for rows in parts], gather)
     else:
         matrices = [Dense(host[rows]) for rows in parts]
-    return [Dataset(m, targets[rows], None, None) for m, rows in zip(matrices, parts, strict=True)]
+    on_host = data._part(None, np.asarray)
+    return [on_host._part(m, itemgetter(rows)) for m, rows in zip(matrices, parts, strict=True)]

@@ -40,7 +40,7 @@ def take_rows(data: PyTree, rows: jax.Array) -> PyTree:
     """Those rows of every array, in memory. A `Dataset` becomes dense, and loses its weights."""
     if isinstance(data, Dataset):
         features = Dense(data.features.take(rows).todense())
-        return Dataset(features, take(data.targets, rows), None, None)
+        return data._part(features, lambda values: take(values, rows))
     return jax.tree.map(
         lambda leaf: leaf.read(rows) if is_lazy(leaf) else take(leaf, rows), data, is_leaf=is_lazy
     )

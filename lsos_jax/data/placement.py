@@ -120,7 +120,7 @@ def _from_devices(data: PyTree, mesh: AnyMesh, axes: Axes) -> Sharded:
         )
     weights = None
     if isinstance(data, Dataset):
-        data, weights = Dataset(data.features, data.targets, None, None), data.weights
+        data, weights = dataclasses.replace(data, weights=None, mean_weight=None), data.weights
     num_rows, num_shards = count_rows(data), count_shards(mesh, axes)
     numbers = None
     if num_rows % num_shards:
@@ -128,18 +128,19 @@ def _from_devices(data: PyTree, mesh: AnyMesh, axes: Axes) -> Sharded:
         data, weights = jax.tree.map(lambda leaf: leaf[rows], made_whole((data, weights)))
         numbers = np.where(present, rows, -1).astype(np.int32)
     data, weights = lay_out((data, weights), mesh, axes)
-    weights, row_numbers = _weigh(data, weights, numbers, mesh, axes)
-    return Sharded(data, weights, row_numbers, mesh, axes)
+    weights, row_numbers, totals = _weigh(data, weights, numbers, mesh, axes)
+    return Sharded(data, weights, row_numbers, totals, mesh, axes)
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "axes"), keep_unused=True)
 def _weigh(
     examples: PyTree, weights: jax.Array | None, numbers: Any, mesh: AnyMesh, axes: Axes
-) -> tuple[jax.Array, jax.Array]:
-    """The rows' weights, scaled to a mean of one, and their numbers (default: in order)."""
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The weights scaled to a mean of one, the rows' numbers (default: in order), and the total."""
     if numbers is None:
         numbers = jnp.arange(count_rows(examples), dtype=jnp.int32)
     numbers, weights = lay_out((numbers, weights), mesh, axes)
     weights = (numbers >= 0).astype(float) * (1 if weights is None else weights)
+    totals = lay_out(jnp.full(count_shards(mesh, axes), weights.sum()), mesh, axes)
     # Negative weights keep their sign, by which a solver finds them.
-    return lay_out(weights / jnp.abs(weights.mean()), mesh, axes), numbers
+    return lay_out(weights / jnp.abs(weights.mean()), mesh, axes), numbers, totals

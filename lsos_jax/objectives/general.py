@@ -13,7 +13,6 @@ from jax import lax
 
 from lsos_jax._core.calculus import hessian_product
 from lsos_jax._core.closures import close
-from lsos_jax._core.control import blocks_of
 from lsos_jax._core.cost import costs
 from lsos_jax._core.fusion import apart
 from lsos_jax._core.numerics import column_norms, dot, ratio, take
@@ -29,13 +28,11 @@ from lsos_jax.data.sharding import Sharded
 from lsos_jax.objectives.base import Objective, dtype_of, unsharded
 from lsos_jax.objectives.blocks import InBlocks
 from lsos_jax.objectives.penalty import Bounds, Penalty
-from lsos_jax.objectives.problem import Line, LinearMap, Problem, Sample, scalar_loss
+from lsos_jax.objectives.problem import PASS_ENTRIES, Line, LinearMap, Problem, Sample, scalar_loss
 
 T = TypeVar("T")
 Loss = Callable[[PyTree, PyTree], jax.Array]
 
-_BLOCK_ENTRIES = 2**21
-"""A pass takes as many rows at once as write this many numbers, which bounds its temporaries."""
 _ALL_ENTRIES = 2**23
 """Up to this many, it takes all rows at once if that spares copying them into blocks."""
 _PARAMETER_COPIES = 8
@@ -86,6 +83,12 @@ class FiniteSum(Objective):
         return "finite_sum", {"loss": self.loss, "convex": self.convex}
 
     def check_data(self, data: Any) -> PyTree:
+        if isinstance(rows := unsharded(data), Dataset) and rows.offsets is not None:
+            raise ValueError(
+                "finite_sum takes no offsets: they are added to margins, and only a linear model "
+                "has those. Use lsos.linear_model, or pass the data as (X, y, offsets) and add "
+                "them in the loss."
+            )
         return adopt_sharding(data if isinstance(data, Sharded) else as_examples(data))
 
     def bind(self, params: PyTree, data: PyTree) -> Problem:
@@ -206,10 +209,9 @@ class GeneralProblem(Problem):
         return take_rows(data, rows)
 
     def block_size(self, extra: int = 0) -> int:
-        """The most rows to take at once, if each needs `extra` entries more."""
         example = jax.eval_shape(self.fetch, jax.ShapeDtypeStruct((1,), jnp.int32))
         stored = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(example))
-        room = max(_BLOCK_ENTRIES, _PARAMETER_COPIES * (self.size + self._shared_cost.entries))
+        room = max(PASS_ENTRIES, _PARAMETER_COPIES * (self.size + self._shared_cost.entries))
         return max(room // (stored + self.row_cost.entries + extra + 1), 1)
 
     @property
@@ -224,15 +226,6 @@ class GeneralProblem(Problem):
             return False
         real = (a for a in jax.tree.leaves(self.examples) if jnp.issubdtype(a.dtype, jnp.floating))
         return all(leaf.dtype == self.dtype for leaf in real)
-
-    def in_blocks(self, rows: jax.Array | None = None, extra: int = 0) -> jax.Array:
-        """`rows`, or all, as a matrix of indices padded with -1."""
-        length = self.num_rows if rows is None else len(rows)
-        count, size = blocks_of(length, self.block_size(extra))
-        if rows is None:
-            rows = jnp.arange(count * size, dtype=jnp.int32).reshape(count, size)
-            return jnp.where(rows < length, rows, -1)
-        return jnp.pad(rows, (0, count * size - length), constant_values=-1).reshape(count, size)
 
 
 class GeneralSample(Sample):

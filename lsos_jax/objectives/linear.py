@@ -25,7 +25,7 @@ from lsos_jax.data.matrix import Operator, WithOnes
 from lsos_jax.data.placement import adopt_sharding
 from lsos_jax.objectives.base import Objective, dtype_of, unsharded
 from lsos_jax.objectives.blocks import InBlocks
-from lsos_jax.objectives.losses import Loss
+from lsos_jax.objectives.losses import Dispersed, Loss, require_column_for_each_output
 from lsos_jax.objectives.penalty import Penalty
 from lsos_jax.objectives.problem import Line, LinearMap, Problem, Sample
 
@@ -69,6 +69,8 @@ class LinearModel(Objective):
                 f"{jax.tree.map(np.shape, params)}."
             )
         self.loss.check(shape[1:], data.targets.shape[1:])
+        if data.offsets is not None:
+            require_column_for_each_output("offsets", shape[1:], data.offsets.shape[1:])
         return shape[1:]
 
 
@@ -82,6 +84,7 @@ class LinearProblem(Problem):
         intercepts = model.intercept * self.num_outputs
         super().__init__(params, data, model.penalty, model.loss.convex, intercepts)
         self.slopes_suffice, self.shift_invariant = self.convex, model.loss.shift_invariant
+        self.has_dispersion = isinstance(model.loss, Dispersed)
 
     def sample(self, x: jax.Array, rows: jax.Array | None = None) -> Sample:
         if self.lazy and rows is None:
@@ -95,6 +98,8 @@ class LinearProblem(Problem):
     def faults(self) -> dict[str, jax.Array]:
         targets = self.examples.targets.astype(self.dtype)
         faults = self.model.loss.faults(targets, self.outputs)
+        if (offsets := self.examples.offsets) is not None:
+            faults["offsets: NaN or infinity in row {row}."] = ~jnp.isfinite(offsets)
         return super().faults() | {
             message: jnp.any(flags, range(1, flags.ndim)) for message, flags in faults.items()
         }
@@ -106,15 +111,14 @@ class LinearSample(Sample):
     def __init__(self, problem: LinearProblem, x: jax.Array, rows: jax.Array | None) -> None:
         super().__init__(problem, x, rows)
         data = problem.examples
-        matrix: Any = data.features
-        targets = data.targets
         if rows is not None:
             present = jnp.maximum(rows, 0)
-            matrix, targets = data.features.take(present), take(targets, present)
+            data = data._part(data.features.take(present), lambda values: take(values, present))
+        matrix: Any = data.features
         self.matrix: Operator = WithOnes(matrix) if problem.model.intercept else matrix
-        self._targets = targets.astype(problem.dtype)
+        self._targets, self._offsets = data.targets.astype(problem.dtype), data.offsets
         self._weights = problem.weights(rows)
-        self._margins = self.times(x)
+        self._margins = self._margins_at(x)
 
     def times(self, x: jax.Array, squared: bool = False) -> jax.Array:
         """A x, with a column for each output."""
@@ -127,7 +131,7 @@ class LinearSample(Sample):
 
     def at(self, x: jax.Array) -> Self:
         moved = copy.copy(self)
-        moved.x, moved._margins = x, self.times(x)
+        moved.x, moved._margins = x, self._margins_at(x)
         return moved
 
     def within(self, everything: Self) -> Self:
@@ -181,6 +185,19 @@ class LinearSample(Sample):
     def hessian_diagonal(self) -> jax.Array:
         """The size of the diagonal of `loss_hessian`."""
         return self._mean(self.transposed_times(jnp.abs(self.row_curvatures()), squared=True))
+
+    def pearson_sums(self) -> jax.Array:
+        """For each output, this device's weighted sum of the squared Pearson residuals."""
+        loss: Any = self.problem.model.loss
+        targets = self._targets.reshape(self._margins.shape)
+        squares = self.problem.weigh(self._weights, loss.pearson(self._margins, targets) ** 2)
+        return jnp.sum(squares, axis=0)
+
+    def _margins_at(self, x: jax.Array) -> jax.Array:
+        margins = self.times(x)
+        if self._offsets is None:
+            return margins
+        return margins + self._offsets.astype(margins.dtype).reshape(margins.shape)
 
     def _loss_sum(self) -> jax.Array:
         return self._sum_at(self._margins)

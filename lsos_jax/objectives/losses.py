@@ -1,7 +1,6 @@
 """Losses of a row's margins. Each is written for one row, and answers for its own curvature."""
 
 import abc
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -10,9 +9,10 @@ import jax.numpy as jnp
 
 from lsos_jax._core.calculus import hessian_product
 from lsos_jax._core.closures import close
-from lsos_jax._core.numerics import dot
+from lsos_jax._core.numerics import dot, positive_or_one
 from lsos_jax._core.trees import Scalar, pytree, static
 from lsos_jax.objectives.problem import LinearMap, scalar_loss
+from lsos_jax.objectives.special import capped_exp, cross_entropy, integral_of_exp, softplus
 
 Shape = tuple[int, ...]
 
@@ -82,20 +82,35 @@ class Elementwise(Loss):
         return False
 
     def check(self, outputs: Shape, target: Shape) -> None:
-        if outputs != target and (outputs, target) != ((1,), ()):
-            wanted = f"(N, {outputs[0]})" if outputs else "(N,)"
-            raise ValueError(
-                f"Labels or targets must have shape {wanted} for these params, got {('N', *target)}"
-                ". For several outputs, params have one column for each column of the targets."
-            )
+        require_column_for_each_output("Labels or targets", outputs, target)
+
+
+def require_column_for_each_output(name: str, outputs: Shape, row: Shape) -> None:
+    if outputs != row and (outputs, row) != ((1,), ()):
+        wanted = f"(N, {outputs[0]})" if outputs else "(N,)"
+        raise ValueError(
+            f"{name} must have shape {wanted} for these params, got {('N', *row)}. For several "
+            "outputs, they and the params have one column for each."
+        )
+
+
+class Dispersed(Elementwise):
+    """A negative log-likelihood times a dispersion, which the fit does not need to know."""
+
+    @abc.abstractmethod
+    def pearson(self, margin: jax.Array, target: jax.Array) -> jax.Array:
+        """The residual over its standard deviation at a dispersion of one."""
 
 
 @pytree
-class SquaredError(Elementwise):
+class SquaredError(Dispersed):
     model = "least_squares"
 
     def each(self, margin: jax.Array, target: jax.Array) -> jax.Array:
         return (margin - target) ** 2 / 2
+
+    def pearson(self, margin: jax.Array, target: jax.Array) -> jax.Array:
+        return target - margin
 
 
 @pytree
@@ -118,42 +133,70 @@ class Poisson(Elementwise):
     model = "poisson"
 
     def each(self, margin: jax.Array, target: jax.Array) -> jax.Array:
-        # Far beyond any count, the exponential goes on as its tangent, so that sums stay finite.
-        limit = 0.75 * math.log(jnp.finfo(margin.dtype).max)
-        capped = jnp.where(margin < limit, margin, limit)
-        return (
-            jnp.exp(capped) * (1 + jnp.where(margin < limit, 0, margin - limit)) - target * margin
-        )
+        return capped_exp(margin) - target * margin
 
     def faults(self, targets: jax.Array, outputs: Shape) -> dict[str, jax.Array]:
         return {"Counts must not be negative, but row {row} has a negative count.": targets < 0}
 
 
-class _Binary(Elementwise):
+@pytree
+class Tweedie(Dispersed):
+    """Half the deviance: the integral of (mu - b) / mu^power over mu, from b to exp(margin).
+
+    Without its constant it would jump at the powers 1 and 2, and lose all digits close to them.
+    """
+
+    model = "tweedie"
+    power: Scalar
+
+    def each(self, margin: jax.Array, target: jax.Array) -> jax.Array:
+        start, rate = jnp.log(positive_or_one(target)), 2 - jnp.asarray(self.power, margin.dtype)
+        from_zero = capped_exp(rate * margin) / positive_or_one(rate)
+        first = jnp.where(target > 0, integral_of_exp(rate, start, margin), from_zero)
+        return first - target * integral_of_exp(rate - 1, start, margin)
+
+    def pearson(self, margin: jax.Array, target: jax.Array) -> jax.Array:
+        return (target - jnp.exp(margin)) * jnp.exp(-self.power / 2 * margin)
+
     def faults(self, targets: jax.Array, outputs: Shape) -> dict[str, jax.Array]:
-        negative = jnp.where(jnp.any(targets == -1), -1, 0)
-        message = (
-            "A classifier needs labels 0/1 or -1/+1, but row {row} has another. "
-            "Convert them with lsos.binary_labels."
-        )
-        return {message: (targets != 1) & (targets != negative)}
+        zeros = (targets == 0) & (self.power == 2)
+        return {
+            "power must be from 1 to 2.": jnp.isnan(self.power)[None],
+            "tweedie takes no negative target, but row {row} has one.": targets < 0,
+            "With power=2 the targets must be above 0, but row {row} has 0.": zeros,
+        }
+
+
+_NO_LABEL = (
+    "A classifier needs labels 0/1 or -1/+1, but row {row} has another. "
+    "Convert them with lsos.binary_labels."
+)
 
 
 @pytree
-class Logistic(_Binary):
+class Logistic(Elementwise):
     model = "logistic"
 
     def each(self, margin: jax.Array, target: jax.Array) -> jax.Array:
-        return _softplus(_against(target, margin))
+        return _logistic(margin, target)
+
+    def faults(self, targets: jax.Array, outputs: Shape) -> dict[str, jax.Array]:
+        proportions = (targets >= 0) & (targets <= 1)
+        valid = jnp.where(jnp.any(targets == -1), jnp.abs(targets) == 1, proportions)
+        return {_NO_LABEL + " Proportions in [0, 1] serve too, but not beside a -1.": ~valid}
 
 
 @pytree
-class SigmoidError(_Binary):
+class SigmoidError(Elementwise):
     model = "sigmoid_least_squares"
     convex = False
 
     def each(self, margin: jax.Array, target: jax.Array) -> jax.Array:
         return jax.nn.sigmoid(_against(target, margin)) ** 2 / 2
+
+    def faults(self, targets: jax.Array, outputs: Shape) -> dict[str, jax.Array]:
+        negative = jnp.where(jnp.any(targets == -1), -1, 0)
+        return {_NO_LABEL: (targets != 1) & (targets != negative)}
 
 
 @pytree
@@ -164,7 +207,7 @@ class Softmax(Loss):
     shift_invariant = True
 
     def __call__(self, margin: jax.Array, target: jax.Array) -> jax.Array:
-        return _cross_entropy(margin, _is_label(margin, target))
+        return cross_entropy(margin, _is_label(margin, target))
 
     def hessians(self, margins: jax.Array, targets: jax.Array) -> LinearMap:
         shares, ones = jax.nn.softmax(margins), jnp.ones(margins.shape[1], margins.dtype)
@@ -195,52 +238,15 @@ class Softmax(Loss):
 
 def _against(target: jax.Array, margin: jax.Array) -> jax.Array:
     """How far the margin is on the wrong side. As a product, its derivative is fused."""
-    return jnp.where(target > 0, -1, 1).astype(margin.dtype) * margin
+    return jnp.where(target > 0.5, -1, 1).astype(margin.dtype) * margin
+
+
+@jax.jit
+def _logistic(margin: jax.Array, target: jax.Array) -> jax.Array:
+    """The loss of the nearer label, and what a proportion adds to that."""
+    to_label = jnp.where(target < 0, 0, (target > 0.5).astype(target.dtype) - target)
+    return softplus(_against(target, margin)) + to_label * margin
 
 
 def _is_label(margin: jax.Array, target: jax.Array) -> jax.Array:
     return jnp.arange(len(margin), dtype=target.dtype) == target
-
-
-@jax.custom_jvp
-def _cross_entropy(margin: jax.Array, own: jax.Array) -> jax.Array:
-    top = jnp.max(margin)
-    others = jnp.sum(jnp.where(own, 0, jnp.exp(margin - top)))
-    lag = top - jnp.sum(jnp.where(own, margin, 0))
-    return lag + jnp.log1p(others + jnp.expm1(-lag))
-
-
-@_cross_entropy.defjvp
-def _cross_entropy_jvp(inputs: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    margin, own = inputs
-    others = jnp.where(own, 0, jax.nn.softmax(margin))
-    slopes = jnp.where(own, -jnp.sum(others), others)
-    return _cross_entropy(margin, own), jnp.sum(slopes * tangents[0])
-
-
-def _smaller_odds(z: jax.Array) -> jax.Array:
-    """exp(-|z|), with the derivatives of one side at zero."""
-    return jnp.exp(jnp.where(z > 0, -z, z))
-
-
-@jax.custom_jvp
-@jax.jit
-def _softplus(z: jax.Array) -> jax.Array:
-    """`jax.nn.softplus` at a quarter of the cost: XLA does not vectorise its `log1p` on a CPU."""
-    small = _smaller_odds(z)
-    # log(1 + u) = 2 artanh(s) with s = u / (2 + u) <= 1/3, so each term gains three bits.
-    s, series = small / (2 + small), 0 * small
-    for k in reversed(range(jnp.finfo(z.dtype).nmant // 3)):
-        series = series * s**2 + 2 / (2 * k + 1)
-    # Unlike a maximum, this keeps XLA from moving all of the above into its slow summing kernel.
-    return jnp.where(z > 0, z + s * series, s * series)
-
-
-@jax.custom_jvp
-def _sigmoid(z: jax.Array) -> jax.Array:
-    """From the same exponential as `_softplus`, which a pass then computes once."""
-    return jnp.where(z > 0, 1, _smaller_odds(z)) / (1 + _smaller_odds(z))
-
-
-_softplus.defjvps(lambda tangent, _, z: tangent * _sigmoid(z))
-_sigmoid.defjvps(lambda tangent, _, z: tangent * (_smaller_odds(z) / (1 + _smaller_odds(z)) ** 2))

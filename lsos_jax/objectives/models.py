@@ -48,7 +48,8 @@ def logistic(
 ) -> Objective:
     """Logistic regression, log(1 + exp(-b a'x)), for labels 0/1 or -1/+1.
 
-    The arguments are those of `linear_model`.
+    A target may also be a proportion p in [0, 1], with the number of trials as the row's weight.
+    Its loss is log(1 + exp(a'x)) - p a'x. The arguments are those of `linear_model`.
     """
     return LinearModel(Penalty.checked(l2, l1, bounds), losses.Logistic(), intercept)
 
@@ -94,6 +95,26 @@ def poisson(
     float32). The arguments are those of `linear_model`.
     """
     return LinearModel(Penalty.checked(l2, l1, bounds), losses.Poisson(), intercept)
+
+
+def tweedie(
+    l2: PyTree = 0.0,
+    *,
+    power: Scalar = 1.5,
+    intercept: bool = False,
+    l1: PyTree = None,
+    bounds: Bounds | None = None,
+) -> Objective:
+    """Regression of targets b >= 0 with the mean exp(a'x), and a variance that grows as its power.
+
+    The loss is half the Tweedie deviance. `power` runs from 1 (Poisson) to 2 (gamma), where the
+    targets must be above zero. The other arguments are those of `linear_model`.
+    """
+    return LinearModel(
+        Penalty.checked(l2, l1, bounds),
+        losses.Tweedie(options.real("power", power, at_least=1, at_most=2)),
+        intercept,
+    )
 
 
 def huber(

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from lsos_jax._core.control import branch, ceil_div
+from lsos_jax._core.control import blocks_of, branch, ceil_div
 from lsos_jax._core.fusion import apart
 from lsos_jax._core.numerics import dot, finite_or, ratio, scale_rows, take
 from lsos_jax._core.primitives import is_constant, same_on_devices
@@ -31,7 +31,8 @@ T = TypeVar("T")
 Line = Callable[[jax.Array], jax.Array]
 LinearMap = Callable[[jax.Array], jax.Array]
 
-
+PASS_ENTRIES = 2**21
+"""A pass takes as many rows at once as write this many numbers, which bounds its temporaries."""
 _COLUMNS_AT_ONCE = 32
 
 
@@ -69,6 +70,8 @@ class Problem(abc.ABC):
     """The columns of a linear model's parameters."""
     shift_invariant = False
     """Whether adding one number to all of those columns leaves the loss unchanged."""
+    has_dispersion = False
+    """Whether the loss is a log-likelihood only up to a factor, as a squared error is."""
     grad_shows_faults = False
     """Whether any NaN or infinity in the rows is sure to reach the gradient."""
     first_row: jax.Array | int = 0
@@ -90,7 +93,7 @@ class Problem(abc.ABC):
         self._mean_weight: Any = 1.0
         if self.shard:
             self._weights = self.shard.weights
-        elif isinstance(data, Dataset):
+        elif isinstance(data, Dataset) and data.weights is not None:
             self._weights, self._mean_weight = data.weights, data.mean_weight
 
     @property
@@ -113,10 +116,29 @@ class Problem(abc.ABC):
             block._weights = self.weights(jnp.where(rows < self.num_rows, rows, -1))
         return block
 
+    def block_size(self, extra: int = 0) -> int:
+        """The most rows to take at once, if each needs `extra` entries more."""
+        return max(PASS_ENTRIES // (self.work // self.num_rows + extra + 1), 1)
+
+    def in_blocks(self, rows: jax.Array | None = None, extra: int = 0) -> jax.Array:
+        """`rows`, or all, as a matrix of indices padded with -1."""
+        length = self.num_rows if rows is None else len(rows)
+        count, size = blocks_of(length, self.block_size(extra))
+        if rows is None:
+            rows = jnp.arange(count * size, dtype=jnp.int32).reshape(count, size)
+            return jnp.where(rows < length, rows, -1)
+        return jnp.pad(rows, (0, count * size - length), constant_values=-1).reshape(count, size)
+
     @property
     def total_rows(self) -> int:
         """Those on all devices."""
         return self.num_rows * self.num_shards
+
+    @property
+    def total_weight(self) -> jax.Array:
+        """The sum of the weights as the user gave them, or else the number of rows."""
+        total = self.shard.total_weight[0] if self.shard else self.num_rows * self._mean_weight
+        return jnp.asarray(total, self.dtype)
 
     @functools.cached_property
     def evaluate(self) -> Callable[[jax.Array], Point]:

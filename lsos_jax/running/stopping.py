@@ -94,6 +94,12 @@ def assess(
     return Assessment(passed, negligible, epsilon(x) * floor, by_noise > by_rounding)
 
 
+def lenient_limit(spread: jax.Array, extent: jax.Array) -> jax.Array:
+    """The largest decrement that the test can pass, given mean_i g_i' D^-1 g_i and x'Dx."""
+    bits = jnp.finfo(spread.dtype).bits
+    return _OFFSET[bits][1] ** 2 * spread + _PRECISION[bits][1] ** 2 * extent
+
+
 def _spread(problem: Problem, point: Point, system: MeasuredSystem) -> jax.Array:
     """mean_i g_i' D^-1 g_i, with the penalty's gradient in each g_i."""
     whole = problem.penalty.least_subgradient(point.x, point.grad)

@@ -1,0 +1,156 @@
+"""The directions in which the data identify a minimum, and the Hessian's inverse in them.
+
+A matrix H = A'A that has been rounded loses twice the digits that A does. So it serves only to find
+a basis T in which T'HT is near the identity, and the rows are then asked again, in that basis.
+
+A direction counts if its curvature is more than rounding, and is still there after a Newton step.
+The second test finds curvature that only comes from missing the minimum: along a curved valley,
+such as that of a product of two parameters, or on the way to infinity.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from lsos_jax._core.control import lane_by_lane
+from lsos_jax._core.fusion import apart
+from lsos_jax._core.numerics import dot, epsilon, positive_or_one, ratio, scale_rows
+from lsos_jax.objectives.problem import Point, Problem, Sample
+
+_TRUSTED, _LOST = 2 / 3, 3 / 2
+"""Powers of the rounding unit, for a curvature as a share of the diagonal's. Above the first it is
+real, and below the second it is not. Between them the rows' gradients or l2 must bear it out."""
+_BORNE_OUT = 1e-2
+"""The gradients do so if their share of their own diagonal is at least this part of it."""
+_SURVIVING = 1 / 2
+"""A Newton step leaves 1/e of an exponential tail's curvature, and 4/9 of a quartic's."""
+_INVOLVED = 1e-2
+"""An entry is not identified if the flat directions would add this share to its variance."""
+
+
+class Directions(NamedTuple):
+    """Columns t, with |t'Ht| = 1 unless their curvature is lost, and H-orthogonal."""
+
+    basis: jax.Array
+    images: jax.Array
+    """H times the basis."""
+    scatter: jax.Array
+    """T'BT, with B the covariance of the rows' mean gradient."""
+    upward: jax.Array
+    """Those whose curvature is real and positive."""
+    downward: jax.Array
+
+
+class Inverse(NamedTuple):
+    """H^-1 = K K', where that exists."""
+
+    factor: jax.Array
+    """K, whose columns are zero for the flat directions."""
+    scatter: jax.Array
+    """K'BK."""
+    ranks: jax.Array
+    """Each entry's share of the rank of H."""
+    identified: jax.Array
+    is_saddle: jax.Array
+
+
+class Surroundings:
+    """The curvature at a point, on the entries that are `active`: not held, and not straight."""
+
+    def __init__(self, problem: Problem, point: Point) -> None:
+        self._problem, self._point = problem, point
+        self._everything = problem.around(point)
+        self._hessian_times = apart(functools.partial(_hessian_times, problem))
+        identity = jnp.eye(problem.size, dtype=problem.dtype)
+        self._hessian = self._hessian_times(self._everything.x, identity)
+        self.diagonal = jnp.abs(jnp.diagonal(self._hessian))
+        self.active = ~problem.penalty.held(point.x) & (self.diagonal > 0)
+        self.sizes = self._everything.grad_sizes()
+
+    def directions(self) -> Directions:
+        problem, unit = self._problem, epsilon(self.diagonal)
+        # The other entries stay in the matrices as unit vectors, so that shapes are fixed.
+        diagonal = jnp.where(self.active, self.diagonal, 1)
+        rough = jnp.where(jnp.outer(self.active, self.active), self._hessian, jnp.diag(diagonal))
+        roots = jnp.sqrt(diagonal)[:, None]
+        first = _whitening(rough / roots / roots.T, unit**_TRUSTED)[0] / roots
+        images = self._images(self._everything.x, first)
+        turn, bends = _whitening(dot(first.T, images), unit ** (_LOST - _TRUSTED))
+        basis, images = dot(first, turn), dot(images, turn)
+        own = scale_rows(self.active, basis)
+        scatter = _scatter(self._everything, own, self._point.grad - problem.ridge * self._point.x)
+
+        def squared_length(scales: jax.Array) -> jax.Array:
+            return jnp.sum((scales[:, None] * own) ** 2, axis=0)
+
+        share = 1 / positive_or_one(squared_length(jnp.sqrt(diagonal)))
+        noise = ratio(problem.total_rows * jnp.diagonal(scatter), squared_length(self.sizes))
+        by_rows = noise > jnp.maximum(_BORNE_OUT * share, unit**_LOST)
+        by_penalty = squared_length(jnp.sqrt(problem.ridge) * jnp.ones_like(diagonal)) > 1 / 2
+        borne_out = (jnp.abs(bends) > unit ** (_LOST - _TRUSTED)) & (by_rows | by_penalty)
+        real = (share > unit**_TRUSTED / 2) | borne_out
+        return Directions(basis, images, scatter, real & (bends > 0), real & (bends < 0))
+
+    def inverse(self, directions: Directions, step: jax.Array) -> Inverse:
+        """In the `directions` whose curvature survives the `step`."""
+        basis, upward = directions.basis, directions.upward
+        moved = self._problem.penalty.project(self._everything.x + step)
+        there = dot(basis.T, self._images(moved, basis))
+        left, turn = _eigh(jnp.where(jnp.outer(upward, upward), there, 0))
+        kept = jnp.where(jnp.outer(upward, left > _SURVIVING), turn, 0)
+        factor = scale_rows(self.active, dot(basis, kept))
+        vanishing = dot(basis, jnp.where(jnp.outer(upward, left <= _SURVIVING), turn, 0))
+        flat = jnp.sum(jnp.where(upward[None], 0, basis) ** 2 + vanishing**2, axis=1)
+        return Inverse(
+            factor,
+            dot(kept.T, dot(directions.scatter, kept)),
+            jnp.sum(factor * dot(directions.images, kept), axis=1),
+            self.active & (flat < _INVOLVED * jnp.sum(factor**2, axis=1)),
+            jnp.any(directions.downward & (jnp.diagonal(there) < -_SURVIVING)),
+        )
+
+    def _images(self, x: jax.Array, basis: jax.Array) -> jax.Array:
+        images = self._hessian_times(x, scale_rows(self.active, basis))
+        return jnp.where(self.active[:, None], images, basis)
+
+
+def _hessian_times(problem: Problem, x: jax.Array, basis: jax.Array) -> jax.Array:
+    """H T, in one pass over lazy rows."""
+
+    def of(part: Sample) -> jax.Array:
+        product = part.loss_hessian()
+        return problem.matrix_of(lambda u: product(dot(basis, u)))
+
+    return problem.sample(x).total(of).T + problem.ridge.reshape(-1, 1) * basis
+
+
+def _eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """From the lower triangle. In T'HT it has H times the flatter column, which rounds less."""
+    return lane_by_lane(lambda: tuple(jnp.linalg.eigh(matrix, UPLO="L", symmetrize_input=False)))
+
+
+def _whitening(matrix: jax.Array, least: float) -> tuple[jax.Array, jax.Array]:
+    """The eigenvectors over the roots of their values, or of `least`; and the values."""
+    values, vectors = _eigh(matrix)
+    return vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), least))[None], values
+
+
+def _scatter(everything: Sample, basis: jax.Array, mean: jax.Array) -> jax.Array:
+    """T'BT, with B = sum w_i^2 (g_i - mean) (g_i - mean)' / (sum w_i)^2."""
+    centre = dot(mean, basis)
+
+    def of(part: Sample) -> jax.Array:
+        problem = part.problem
+
+        def add(total: jax.Array, rows: jax.Array) -> tuple[jax.Array, None]:
+            batch = problem.sample(part.x, rows)
+            slopes = jax.vmap(batch.row_slopes, (None, 1), 1)(batch.row_grads(), basis)
+            slopes = (slopes - jnp.outer(problem.weights(rows), centre)) / everything.count
+            return total + dot(slopes.T, slopes), None
+
+        return lax.scan(add, jnp.zeros_like(basis), problem.in_blocks(extra=problem.size))[0]
+
+    return everything.problem.sum_shards(everything.total(of))
