@@ -44,6 +44,22 @@ def test_it_solves_what_scipy_solves_and_claims_no_more(residuals):
             assert cost <= scipy_from(np.array(result.params)) * (1 + 1e-6) + 1e-20
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("constant", [0, 100])
+def test_a_likelihood_is_not_taken_for_a_sum_of_squares(constant):
+    rng = np.random.default_rng(0)
+    X = np.c_[np.ones(300), rng.normal(20, 4, (300, 2))]
+    y = X @ [5, 2, -3] + 50 * rng.normal(size=300)
+
+    def loss(p, row):
+        return constant - jax.scipy.stats.norm.logpdf(row[1], row[0] @ p[:3], jnp.exp(p[3]))
+
+    result = lsos.solve(lsos.lsos_auto(lsos.finite_sum(loss)), np.zeros(4), KEY, (X, y))
+    weights, (squares,), *_ = np.linalg.lstsq(X, y)
+    assert result.status == Status.CONVERGED and result.state.k < 50
+    np.testing.assert_allclose(result.params, [*weights, np.log(squares / 300) / 2], rtol=1e-4)
+
+
 @pytest.mark.parametrize("size", [1, 150], ids=["as a matrix", "by products"])
 def test_it_leaves_a_saddle(size):
     targets = np.linspace(1, 2, 40 * size).reshape(40, size)

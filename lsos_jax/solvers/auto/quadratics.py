@@ -28,6 +28,9 @@ _SMALL_JACOBIAN = 2**19
 """Up to this many rows times parameters, steps are so cheap that they can be cautious."""
 _PROMISING = 1e-3
 """The Gauss-Newton matrix serves for as long as it promises this share of the objective."""
+_OVERSHOOT, _NEARLY_ALL = 1.5, 0.9
+"""If the Hessian bends this much more along its step, it must promise this share instead. A
+likelihood is positive too, but has no zero to head for, and the steps would only zigzag."""
 _GAUSS_NEWTON_STEPS = 1000
 """A loss that takes more is no sum of squares at heart."""
 
@@ -109,7 +112,9 @@ class Exact(Quadratic):
         problem, root = everything.problem, jnp.sqrt(state.scale)
         self._matrix, self._passes = problem.matrix_of(everything.hessian()), problem.size
         if _is_cautious(problem) and problem.size <= problem.total_rows:
-            self._matrix = select(*_gauss_newton(everything, state, grad), self._matrix)
+            self._matrix = select(
+                *_gauss_newton(everything, state, grad, self._matrix), self._matrix
+            )
             self._passes += problem.size
         bends = jnp.maximum(
             jnp.abs(jnp.diagonal(self._matrix)), least_curvature((grad / root) ** 2)
@@ -144,14 +149,16 @@ class Exact(Quadratic):
 
 
 def _gauss_newton(
-    everything: Sample, state: AutoState, grad: jax.Array
+    everything: Sample, state: AutoState, grad: jax.Array, hessian: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Whether the Gauss-Newton matrix should serve for this step; and that matrix."""
     product, is_sum_of_squares = everything.gauss_newton()
     matrix, region = everything.problem.matrix_of(product), state.region
     far = jnp.sqrt(state.scale) / _SMALL
-    step = exact_step(matrix, grad, usable(jnp.diagonal(matrix)), far)
-    promising = -dot(step.direction, grad) > _PROMISING * state.anchor.value
+    step = exact_step(matrix, grad, usable(jnp.diagonal(matrix)), far).direction
+    decrement, value = -dot(step, grad), state.anchor.value
+    too_flat = dot(step, dot(hessian, step)) > _OVERSHOOT * dot(step, dot(matrix, step))
+    promising = decrement > jnp.where(too_flat, 2 * _NEARLY_ALL, _PROMISING) * value
     trusted = ~region.failed & (region.steps < _GAUSS_NEWTON_STEPS)
     return is_sum_of_squares & promising & trusted, matrix
 
