@@ -60,6 +60,19 @@ def test_a_likelihood_is_not_taken_for_a_sum_of_squares(constant):
     np.testing.assert_allclose(result.params, [*weights, np.log(squares / 300) / 2], rtol=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
+def test_float32_does_not_follow_the_rounding_of_collinear_columns(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(150, 5))
+    y = X.sum(axis=1) + rng.normal(size=150)
+    features = np.c_[X, X[:, :2] @ [0.3, 2]] * 10 ** rng.uniform(2, 4, 6)
+    solver, data = lsos.lsos_auto(lsos.least_squares()), lsos.dataset(features, y)
+    result = lsos.solve(solver, np.zeros(6, "f4"), KEY, data)
+    assert result.status == Status.CONVERGED
+    np.testing.assert_allclose(features @ result.params, X @ np.linalg.lstsq(X, y)[0], atol=1e-3)
+
+
 @pytest.mark.parametrize("size", [1, 150], ids=["as a matrix", "by products"])
 def test_it_leaves_a_saddle(size):
     targets = np.linspace(1, 2, 40 * size).reshape(40, size)

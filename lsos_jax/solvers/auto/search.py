@@ -12,12 +12,13 @@ import numpy as np
 
 from lsos_jax._core.control import repeat
 from lsos_jax._core.fusion import materialised
-from lsos_jax._core.numerics import epsilon, finite_or, ratio
+from lsos_jax._core.numerics import dot, epsilon, finite_or, ratio
 from lsos_jax._core.rounding import rounding
 from lsos_jax._core.trees import Scalar, select
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.parts.monotone import Leg
 from lsos_jax.parts.protocols import Move
+from lsos_jax.solvers.auto.state import AutoState
 
 _MAX_TRIALS, LONGEST = np.int32(30), 2.0**12
 """The longest step keeps an endless fall finite."""
@@ -25,6 +26,8 @@ _UNBENT = 0.9
 """A step that ends on this share of its first slope is made eight times as long, and not twice."""
 _QUADRATIC = 0.01
 """On a quadratic, the trapezoid rule on the slopes gives the gain. It may be off by this share."""
+_FREE_GROWTH, _UNITS = 1.2, 32
+"""Beyond this factor in x'Dx, a step must gain what this many units in x's last place cost."""
 
 
 class Terms(NamedTuple):
@@ -87,16 +90,17 @@ class Found(NamedTuple):
         return Move(self.step, self.kept, jnp.where(self.step < 1, self.trials - 1, 0))
 
 
-def search(
-    problem: Problem, start: Point, path: Path, terms: Terms, sensitivity: jax.Array
-) -> Found:
+def search(problem: Problem, state: AutoState, path: Path, terms: Terms) -> Found:
     """From t = 1, shorten the step until it gains enough, or lengthen it while it ends steeply."""
+    start, sensitivity = state.anchor, state.sensitivity(problem)
     longest = path.longest(start.x, terms.longest)
 
     def trial(carry: tuple[jax.Array, Found]) -> tuple[tuple[jax.Array, Found], jax.Array]:
         t, best = carry
         end = problem.evaluate(path.at(start.x, t))
         leg = Leg.between(start, end, problem.penalty.rise(start.x, end.x), sensitivity)
+        if problem.convex:
+            leg = _unless_bought(leg, start.x, end.x, state.estimate.diagonal)
         good = (leg.gain > -terms.decrease * leg.first_slope) & (leg.gain > best.gain)
         good |= ~best.kept & _is_better_rounded(start, end, leg)
         good = materialised(good)  # or each choice below would be compiled with all of the above
@@ -114,6 +118,17 @@ def search(
     zero = jnp.zeros_like(start.value)
     nothing = Found(zero, start, zero, jnp.int32(0), jnp.asarray(False))
     return repeat(trial, (zero + 1, nothing), jnp.asarray(terms.trials > 0))[1]
+
+
+def _unless_bought(leg: Leg, old: jax.Array, new: jax.Array, diagonal: jax.Array) -> Leg:
+    """A step gains nothing if x grows so much that rounding it costs more.
+
+    Columns that are collinear but for their rounding have a minimum far out, where the margins
+    have no digit left.
+    """
+    growth = dot(diagonal, new**2 - _FREE_GROWTH * old**2)
+    bought = (growth > 0) & (leg.gain < (_UNITS * epsilon(new)) ** 2 * growth)
+    return leg._replace(gain=jnp.where(bought, -jnp.inf, leg.gain))
 
 
 def _is_better_rounded(start: Point, end: Point, leg: Leg) -> jax.Array:

@@ -121,7 +121,7 @@ class Attempts(Method[AutoState]):
         """
         state = self._renewed(state, key, everything)
         state, path, terms, on_batch = self._proposed(state, key, everything)
-        found = search(self.problem, state.anchor, path, terms, state.sensitivity(self.problem))
+        found = search(self.problem, state, path, terms)
         new = cast_like(self._learnt(state, found), state)
         if on_batch is None:
             return new, info_of(found.move, no_rows())
