@@ -77,6 +77,23 @@ def repeat(step: Callable[[T], tuple[T, jax.Array]], value: T, first: jax.Array 
     return lax.while_loop(lambda carry: lane_max(carry[0]), trip, (jnp.asarray(first), value))[1]
 
 
+def sum_over(
+    term: Callable[[jax.Array], T], items: jax.Array, like: Any, add: Callable[..., Any] = jnp.add
+) -> T:
+    """The sum of `term(item)`, one at a time. Each is shaped `like` that."""
+
+    def trip(total: T, item: jax.Array) -> tuple[T, None]:
+        return jax.tree.map(add, total, term(item)), None
+
+    return lax.scan(trip, jax.tree.map(jnp.zeros_like, like), items)[0]
+
+
+def join_over(term: Callable[[jax.Array], jax.Array], items: jax.Array, length: int) -> jax.Array:
+    """The first `length` rows of the concatenation of `term(item)`, made one at a time."""
+    blocks = lax.map(term, items)
+    return blocks.reshape(-1, *blocks.shape[2:])[:length]
+
+
 def lane_by_lane(compute: Callable[[], T]) -> T:
     """`compute()`, as a loop over the lanes of any enclosing `vmap`.
 

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.control import lane_by_lane
+from lsos_jax._core.control import lane_by_lane, sum_over
 from lsos_jax._core.fusion import apart
 from lsos_jax._core.numerics import dot, epsilon, positive_or_one, ratio, scale_rows
 from lsos_jax.objectives.problem import Point, Problem, Sample
@@ -78,20 +78,12 @@ class Surroundings:
         roots = jnp.sqrt(diagonal)[:, None]
         first = _whitening(rough / roots / roots.T, unit**_TRUSTED)[0] / roots
         images = self._images(self._everything.x, first)
-        turn, bends = _whitening(dot(first.T, images), unit ** (_LOST - _TRUSTED))
+        lost = unit ** (_LOST - _TRUSTED)
+        turn, bends = _whitening(dot(first.T, images), lost)
         basis, images = dot(first, turn), dot(images, turn)
         own = scale_rows(self.active, basis)
         scatter = _scatter(self._everything, own, self._point.grad - problem.ridge * self._point.x)
-
-        def squared_length(scales: jax.Array) -> jax.Array:
-            return jnp.sum((scales[:, None] * own) ** 2, axis=0)
-
-        share = 1 / positive_or_one(squared_length(jnp.sqrt(diagonal)))
-        noise = ratio(problem.total_rows * jnp.diagonal(scatter), squared_length(self.sizes))
-        by_rows = noise > jnp.maximum(_BORNE_OUT * share, unit**_LOST)
-        by_penalty = squared_length(jnp.sqrt(problem.ridge) * jnp.ones_like(diagonal)) > 1 / 2
-        borne_out = (jnp.abs(bends) > unit ** (_LOST - _TRUSTED)) & (by_rows | by_penalty)
-        real = (share > unit**_TRUSTED / 2) | borne_out
+        real = self._is_real(own, scatter) & (jnp.abs(bends) > lost)
         return Directions(basis, images, scatter, real & (bends > 0), real & (bends < 0))
 
     def inverse(self, directions: Directions, step: jax.Array) -> Inverse:
@@ -111,6 +103,19 @@ class Surroundings:
             self.active & (flat < _INVOLVED * jnp.sum(factor**2, axis=1)),
             jnp.any(directions.downward & (jnp.diagonal(there) < -_SURVIVING)),
         )
+
+    def _is_real(self, basis: jax.Array, scatter: jax.Array) -> jax.Array:
+        """Whether each direction's curvature is too large for rounding, or is borne out."""
+        problem, unit = self._problem, epsilon(basis)
+
+        def squared_lengths(scales: jax.Array) -> jax.Array:
+            return jnp.sum((scales.reshape(-1, 1) * basis) ** 2, axis=0)
+
+        share = 1 / positive_or_one(squared_lengths(jnp.sqrt(self.diagonal)))
+        noise = ratio(problem.total_rows * jnp.diagonal(scatter), squared_lengths(self.sizes))
+        by_rows = noise > jnp.maximum(_BORNE_OUT * share, unit**_LOST)
+        by_penalty = squared_lengths(jnp.sqrt(problem.ridge)) > 1 / 2
+        return (share > unit**_TRUSTED / 2) | by_rows | by_penalty
 
     def _images(self, x: jax.Array, basis: jax.Array) -> jax.Array:
         images = self._hessian_times(x, scale_rows(self.active, basis))
@@ -145,12 +150,12 @@ def _scatter(everything: Sample, basis: jax.Array, mean: jax.Array) -> jax.Array
     def of(part: Sample) -> jax.Array:
         problem = part.problem
 
-        def add(total: jax.Array, rows: jax.Array) -> tuple[jax.Array, None]:
+        def of_rows(rows: jax.Array) -> jax.Array:
             batch = problem.sample(part.x, rows)
             slopes = jax.vmap(batch.row_slopes, (None, 1), 1)(batch.row_grads(), basis)
             slopes = (slopes - jnp.outer(problem.weights(rows), centre)) / everything.count
-            return total + dot(slopes.T, slopes), None
+            return dot(slopes.T, slopes)
 
-        return lax.scan(add, jnp.zeros_like(basis), problem.in_blocks(extra=problem.size))[0]
+        return sum_over(of_rows, problem.in_blocks(extra=problem.size), basis)
 
     return everything.problem.sum_shards(everything.total(of))

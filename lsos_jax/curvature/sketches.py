@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from lsos_jax._core.control import sum_over
 from lsos_jax._core.numerics import positive_or_one, ratio
 from lsos_jax._core.random import deal_rows, draw_noise, mix
 from lsos_jax.objectives.general import GeneralSample
@@ -52,17 +53,15 @@ def _of_block(block: GeneralSample, count: int, seed: jax.Array, factors: Factor
     problem, x = block.problem, block.x
     seed = mix(seed, problem.shard_index + problem.first_row)
 
-    def add(total: jax.Array, rows: jax.Array) -> tuple[jax.Array, None]:
+    def of_rows(rows: jax.Array) -> jax.Array:
         examples, weights = problem.gather(rows)
         losses, backward = jax.vjp(lambda x: problem.losses(x, examples, weights), x)
         own = draw_noise(mix(seed, 1), rows, x.dtype) * factors(losses, weights > 0)
-        return total + backward(jnp.where(weights > 0, jnp.sqrt(weights) * own, 0))[0], None
+        return backward(jnp.where(weights > 0, jnp.sqrt(weights) * own, 0))[0]
 
     def sketch(group: jax.Array) -> jax.Array:
         blocks = problem.in_blocks(deal_rows(seed, group, count, problem.num_rows))
-        if len(blocks) == 1:
-            return add(jnp.zeros_like(x), blocks[0])[0]
-        return lax.scan(add, jnp.zeros_like(x), blocks)[0]
+        return of_rows(blocks[0]) if len(blocks) == 1 else sum_over(of_rows, blocks, x)
 
     room = problem.block_size(problem.size * count // problem.num_rows) * count // problem.num_rows
     room = min(room, _MOST_AT_ONCE) if sum(problem.row_cost) >= problem.size else 1

@@ -9,8 +9,8 @@ from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from lsos_jax._core.control import join_over, sum_over
 from lsos_jax._core.numerics import nan_unless
 from lsos_jax.data.lazy import blocks_to_read
 from lsos_jax.objectives.problem import Line, LinearMap, Problem, Sample
@@ -25,8 +25,7 @@ class InBlocks(Sample):
 
     def total(self, of: Callable[[Any], T], add: Callable[..., jax.Array] = jnp.add) -> T:
         term, indices = self._of_block(of), jnp.arange(self.num_blocks, dtype=jnp.int32)
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, indices[0]))
-        return lax.scan(lambda sums, i: (jax.tree.map(add, sums, term(i)), None), zeros, indices)[0]
+        return sum_over(term, indices, jax.eval_shape(term, indices[0]), add)
 
     def at(self, x: jax.Array) -> Self:
         return type(self)(self.problem, x)
@@ -50,8 +49,8 @@ class InBlocks(Sample):
         return self.total(lambda block: block.grad_sizes(), jnp.hypot)
 
     def _each_row(self, of: Callable[[Any], jax.Array]) -> jax.Array:
-        blocks = lax.map(self._of_block(of), jnp.arange(self.num_blocks, dtype=jnp.int32))
-        return blocks.reshape(-1, *blocks.shape[2:])[: self.problem.num_rows]
+        indices = jnp.arange(self.num_blocks, dtype=jnp.int32)
+        return join_over(self._of_block(of), indices, self.problem.num_rows)
 
     def _loss_sum(self) -> jax.Array:
         return self.total(lambda block: _if_finite(block, block._loss_sum()))

@@ -13,9 +13,10 @@ from jax import lax
 
 from lsos_jax._core.calculus import hessian_product
 from lsos_jax._core.closures import close
+from lsos_jax._core.control import join_over, sum_over
 from lsos_jax._core.cost import costs
 from lsos_jax._core.fusion import apart
-from lsos_jax._core.numerics import column_norms, dot, ratio, take
+from lsos_jax._core.numerics import column_norms, dot, ratio
 from lsos_jax._core.options import warn_once
 from lsos_jax._core.primitives import frozen
 from lsos_jax._core.programs import uses
@@ -203,10 +204,10 @@ class GeneralProblem(Problem):
         return cast_floats(self.fetch(jnp.maximum(rows, 0)), self.dtype), weights
 
     def fetch(self, rows: jax.Array) -> PyTree:
-        data = self.examples
-        if isinstance(data, Dataset):
-            return data.features.take(rows).todense(), take(data.targets, rows)
-        return take_rows(data, rows)
+        taken = take_rows(self.examples, rows)
+        if isinstance(self.examples, Dataset):
+            return taken.features.todense(), taken.targets
+        return taken
 
     def block_size(self, extra: int = 0) -> int:
         example = jax.eval_shape(self.fetch, jax.ShapeDtypeStruct((1,), jnp.int32))
@@ -272,21 +273,19 @@ class GeneralSample(Sample):
     def grad_sizes(self) -> jax.Array:
         problem = self.problem
 
-        def add(total: jax.Array, rows: jax.Array) -> tuple[jax.Array, None]:
+        def norms(rows: jax.Array) -> jax.Array:
             examples, weights = problem.gather(rows)
-            grads = self._grads(examples, jnp.sqrt(weights))
-            return jnp.hypot(total, column_norms(grads)), None
+            return column_norms(self._grads(examples, jnp.sqrt(weights)))
 
-        own = lax.scan(add, jnp.zeros_like(self.x), problem.in_blocks(extra=problem.size))[0]
+        own = sum_over(norms, problem.in_blocks(extra=problem.size), self.x, jnp.hypot)
         unit = problem.sum_shards(own)  # squares of the gradients themselves could underflow
         return unit * jnp.sqrt(self._mean(ratio(own, unit) ** 2))
 
     def _for_each_row(self, function: Callable[[PyTree, jax.Array], jax.Array]) -> jax.Array:
         if self._batch is not None:
             return function(*self._batch)
-        problem = self.problem
-        blocks = lax.map(lambda rows: function(*problem.gather(rows)), problem.in_blocks())
-        return blocks.reshape(-1, *blocks.shape[2:])[: problem.num_rows]
+        problem, blocks = self.problem, self.problem.in_blocks()
+        return join_over(lambda rows: function(*problem.gather(rows)), blocks, problem.num_rows)
 
     def _grads(self, examples: PyTree, weights: jax.Array) -> jax.Array:
         grads = jax.vmap(jax.grad(self.problem.loss), (None, 0))
@@ -329,8 +328,4 @@ class GeneralSample(Sample):
             return term(*problem.gather(None))
         # A derivative computes each block again, instead of keeping the temporaries of all.
         block = jax.checkpoint(lambda rows: term(*problem.gather(rows)), prevent_cse=False)
-        return lax.scan(
-            lambda total, rows: (jax.tree.map(jnp.add, total, block(rows)), None),
-            jax.tree.map(jnp.zeros_like, like),
-            problem.in_blocks(),
-        )[0]
+        return sum_over(block, problem.in_blocks(), like)

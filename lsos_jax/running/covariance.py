@@ -85,9 +85,11 @@ def _checked(objective: Objective, params: PyTree, data: PyTree, robust: bool) -
     data = objective.check_data(data)
     inputs = *beside_rows(data, (prepared_objective(objective, params, data), params)), data
     estimate = _on_all_rows(*without_derivative(inputs, _NO_DERIVATIVE), bool(robust))
-    if not is_traced(estimate) and not (estimate.valid and estimate.at_minimum):
-        if not estimate.valid:
-            objective.raise_for_data(params, data)
+    if is_traced(estimate):
+        return estimate
+    if not estimate.valid:
+        objective.raise_for_data(params, data)
+    if not (estimate.valid and estimate.at_minimum):
         warnings.warn(
             "The params are far from a minimum of this objective on this data, so their "
             "covariance means little. Pass those of a run that has converged.",
