@@ -73,6 +73,19 @@ def test_float32_does_not_follow_the_rounding_of_collinear_columns(seed):
     np.testing.assert_allclose(features @ result.params, X @ np.linalg.lstsq(X, y)[0], atol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
+def test_float32_does_follow_a_column_that_is_only_nearly_collinear(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(150, 6))
+    y = X.sum(axis=1) / 4 + rng.normal(size=150)
+    features = np.c_[X[:, :5], X[:, 5] + 3e4 * X[:, 0]]
+    solver, data = lsos.lsos_auto(lsos.least_squares()), lsos.dataset(features, y)
+    result = lsos.solve(solver, np.zeros(6, "f4"), KEY, data)
+    assert result.status == Status.CONVERGED
+    assert np.mean((features @ result.params - X @ np.linalg.lstsq(X, y)[0]) ** 2) < 2e-4
+
+
 @pytest.mark.parametrize("size", [1, 150], ids=["as a matrix", "by products"])
 def test_it_leaves_a_saddle(size):
     targets = np.linspace(1, 2, 40 * size).reshape(40, size)
