@@ -5,6 +5,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 from helpers import KEY, SOLVERS, classification
 
 import lsos_jax as lsos
@@ -22,4 +23,11 @@ for sparse in False, True:
     for name in "lsos_bfgs", "lsos_auto":
         result = lsos.solve(SOLVERS[name](lsos.logistic(0.1)), np.zeros(40), KEY, data)
         values[f"{name} {sparse}"] = float(result.value), int(result.status)
+
+with pytest.raises(ValueError, match="Only some processes have offsets"):
+    lsos.shard_rows(lsos.dataset(X[own], y[own], offsets=y[own] if index else None))
+ones, offsets = np.ones((203, 1)), np.arange(203) % 3
+data = lsos.shard_rows(lsos.dataset(ones[own], y[own], 2 * ones[own], offsets=offsets[own]))
+error = lsos.standard_errors(lsos.least_squares(), np.mean(y - offsets), data, robust=False)
+assert float(error) == pytest.approx(np.std(y - offsets) / 405**0.5)
 print("\n" + json.dumps(values))

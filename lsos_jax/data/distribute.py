@@ -94,7 +94,10 @@ def _split(
             require_finite(name_of(path), leaf)
         return [jax.tree.map(lambda leaf, rows=rows: leaf[rows], data) for rows in parts]
     features: Any = data.features
-    widths, any_sparse = gather([data.shape[1], isinstance(features, sparse.Sparse)]).T
+    own = data.shape[1], isinstance(features, sparse.Sparse), data.offsets is not None
+    widths, any_sparse, with_offsets = gather(own).T
+    if len(set(with_offsets)) > 1:
+        raise ValueError("Only some processes have offsets. Pass zeros in the others.")
     if len(set(widths)) > 1:
         raise ValueError(f"The processes disagree on the number of features: {widths.tolist()}.")
     host = np.asarray(features.values) if isinstance(features, Dense) else sparse.to_csr(features)
