@@ -118,6 +118,7 @@ def test_every_form_of_rows(form, monkeypatch):
     assert_close(plain, theirs.cov_params())
 
 
+@slow
 def test_any_pytree_with_a_penalty_under_jit_and_vmap():
     def loss(params, row):
         return (row[0] @ params["w"] + params["b"] - row[1]) ** 2 / 2

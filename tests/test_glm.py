@@ -142,6 +142,7 @@ def test_a_target_outside_the_domain_is_named(objective, others, odd, message):
         objective.value(np.zeros(4), data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
 @pytest.mark.parametrize("power", [1, 1.2, 1.9, 2])
 def test_tweedie_in_any_units(power, unit):

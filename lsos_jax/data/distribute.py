@@ -38,12 +38,16 @@ def from_host(data: PyTree, mesh: Mesh) -> Sharded:
     counts = gather([num_rows, ceil_div(num_rows, len(devices))])
     length = int(counts[:, 1].max())
     first_row = counts[: jax.process_index(), 0].sum()
-    total = gather([weights.sum()]).sum(axis=0)
-    weights = weights * (length * mesh.size / total)
+    scale = length * mesh.size / gather(weights.sum()).sum()
 
     padded, present = deal(num_rows, len(devices), length)
     shards = [
-        (part, weights[rows] * real, np.where(real, rows + first_row, -1).astype(np.int32), total)
+        (
+            part,
+            scale * weights[rows] * real,
+            np.where(real, rows + first_row, -1).astype(np.int32),
+            weights[rows] * real,
+        )
         for part, rows, real in zip(
             _split(data, list(padded), gather), padded, present, strict=True
         )
@@ -55,9 +59,9 @@ def from_host(data: PyTree, mesh: Mesh) -> Sharded:
         arrays = [jax.device_put(p, d) for p, d in zip(parts, devices, strict=True)]
         return jax.make_array_from_single_device_arrays(shape, sharding, arrays)
 
-    examples, row_weights, row_numbers, totals = jax.tree.map(assemble, *shards)
+    examples, row_weights, row_numbers, given = jax.tree.map(assemble, *shards)
     examples = jax.tree.map(_Key.back, examples, is_leaf=lambda node: isinstance(node, _Key))
-    return Sharded(examples, row_weights, row_numbers, totals, mesh, mesh.axis_names)
+    return Sharded(examples, row_weights, row_numbers, given, mesh, mesh.axis_names)
 
 
 @pytree

@@ -128,19 +128,19 @@ def _from_devices(data: PyTree, mesh: AnyMesh, axes: Axes) -> Sharded:
         data, weights = jax.tree.map(lambda leaf: leaf[rows], made_whole((data, weights)))
         numbers = np.where(present, rows, -1).astype(np.int32)
     data, weights = lay_out((data, weights), mesh, axes)
-    weights, row_numbers, totals = _weigh(data, weights, numbers, mesh, axes)
-    return Sharded(data, weights, row_numbers, totals, mesh, axes)
+    weights, row_numbers, given = _weigh(data, weights, numbers, mesh, axes)
+    return Sharded(data, weights, row_numbers, given, mesh, axes)
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "axes"), keep_unused=True)
 def _weigh(
     examples: PyTree, weights: jax.Array | None, numbers: Any, mesh: AnyMesh, axes: Axes
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The weights scaled to a mean of one, the rows' numbers (default: in order), and the total."""
+    """The weights with a mean of one, the rows' numbers (default: in order), and the weights."""
     if numbers is None:
         numbers = jnp.arange(count_rows(examples), dtype=jnp.int32)
     numbers, weights = lay_out((numbers, weights), mesh, axes)
     weights = (numbers >= 0).astype(float) * (1 if weights is None else weights)
-    totals = lay_out(jnp.full(count_shards(mesh, axes), weights.sum()), mesh, axes)
     # Negative weights keep their sign, by which a solver finds them.
-    return lay_out(weights / jnp.abs(weights.mean()), mesh, axes), numbers, totals
+    scaled, given = lay_out((weights / jnp.abs(weights.mean()), weights), mesh, axes)
+    return scaled, numbers, given

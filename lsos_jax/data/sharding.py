@@ -29,8 +29,8 @@ class Sharded:
     """Their mean over all shards, padding included, is one."""
     row_numbers: jax.Array
     """Each row's index in the undivided data, or -1 for padding."""
-    total_weight: jax.Array
-    """The sum of the weights as they were given, once for each shard."""
+    given_weights: jax.Array
+    """The weights before their scaling, for whoever needs their sum."""
     mesh: AnyMesh = static()
     axis: Axes = static(default=(AXIS,))
     """The axes of the mesh that split the rows. Along its others, devices do the same work."""

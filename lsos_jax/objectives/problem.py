@@ -137,8 +137,8 @@ class Problem(abc.ABC):
     @property
     def total_weight(self) -> jax.Array:
         """The sum of the weights as the user gave them, or else the number of rows."""
-        total = self.shard.total_weight[0] if self.shard else self.num_rows * self._mean_weight
-        return jnp.asarray(total, self.dtype)
+        own = jnp.sum(self.shard.given_weights) if self.shard else self.num_rows * self._mean_weight
+        return self.sum_shards(jnp.asarray(own, self.dtype))
 
     @functools.cached_property
     def evaluate(self) -> Callable[[jax.Array], Point]:
