@@ -75,6 +75,29 @@ def test_float32_does_not_follow_the_rounding_of_collinear_columns(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
+def test_float32_does_not_follow_the_rounding_of_a_gradient(seed):
+    """This loss's gradient is a difference of two long sums, so its error is large."""
+
+    def loss(w, row):
+        return jnp.logaddexp(0, row[0] @ w) - row[1] * (row[0] @ w)
+
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(3000, 5)) + 3
+    y = 1.0 * (X[:, 0] - X[:, 1] > rng.logistic(size=3000))
+    features = np.c_[X, X[:, :2] @ [0.3, 2]] * 10 ** rng.uniform(0, 3, 6)
+    solver = lsos.lsos_auto(lsos.finite_sum(loss, convex=True))
+    result = lsos.solve(solver, np.zeros(6, "f4"), KEY, (features, y))
+
+    def value(margins):
+        return np.mean(np.logaddexp(0, margins) - y * margins)
+
+    best = scipy.optimize.minimize(lambda w: value(X @ w), np.zeros(5)).fun
+    assert value(features @ result.params) - best < 1e-5
+    assert result.status != Status.NO_MINIMUM
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
 def test_float32_does_follow_a_column_that_is_only_nearly_collinear(seed):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(150, 6))

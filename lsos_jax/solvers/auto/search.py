@@ -26,8 +26,9 @@ _UNBENT = 0.9
 """A step that ends on this share of its first slope is made eight times as long, and not twice."""
 _QUADRATIC = 0.01
 """On a quadratic, the trapezoid rule on the slopes gives the gain. It may be off by this share."""
-_FREE_GROWTH, _UNITS = 1.2, 32
-"""Beyond this factor in x'Dx, a step must gain what this many units in x's last place cost."""
+_FREE_GROWTH, _SHOWN = 1 / 256, 1 / 64
+"""A step that adds more than the first share to the objective's rounding must lower its value by
+the second share of what it adds, which is one unit in the last place."""
 
 
 class Terms(NamedTuple):
@@ -99,10 +100,10 @@ def search(problem: Problem, state: AutoState, path: Path, terms: Terms) -> Foun
         t, best = carry
         end = problem.evaluate(path.at(start.x, t))
         leg = Leg.between(start, end, problem.penalty.rise(start.x, end.x), sensitivity)
-        if problem.convex:
-            leg = _unless_bought(leg, start.x, end.x, state.estimate.diagonal)
+        better_rounded = ~best.kept & _is_better_rounded(start, end, leg)
+        leg = _unless_drifting(leg, start, end, state.estimate.diagonal)
         good = (leg.gain > -terms.decrease * leg.first_slope) & (leg.gain > best.gain)
-        good |= ~best.kept & _is_better_rounded(start, end, leg)
+        good |= better_rounded
         good = materialised(good)  # or each choice below would be compiled with all of the above
         best = select(good, best._replace(step=t, point=end, gain=leg.gain), best)
         best = best._replace(
@@ -120,15 +121,16 @@ def search(problem: Problem, state: AutoState, path: Path, terms: Terms) -> Foun
     return repeat(trial, (zero + 1, nothing), jnp.asarray(terms.trials > 0))[1]
 
 
-def _unless_bought(leg: Leg, old: jax.Array, new: jax.Array, diagonal: jax.Array) -> Leg:
-    """A step gains nothing if x grows so much that rounding it costs more.
+def _unless_drifting(leg: Leg, start: Point, end: Point, diagonal: jax.Array) -> Leg:
+    """A step that enlarges x gains nothing unless the values show it.
 
-    Columns that are collinear but for their rounding have a minimum far out, where the margins
-    have no digit left.
+    Along collinear columns the gradient is all rounding, and its slope would lead ever further out,
+    to where the margins have no digit left.
     """
-    growth = dot(diagonal, new**2 - _FREE_GROWTH * old**2)
-    bought = (growth > 0) & (leg.gain < (_UNITS * epsilon(new)) ** 2 * growth)
-    return leg._replace(gain=jnp.where(bought, -jnp.inf, leg.gain))
+    before, after = (rounding(start.value, dot(diagonal * p.x, p.x)) for p in (start, end))
+    added, fall = after - before, start.value - end.value
+    drifts = (added > _FREE_GROWTH * before) & (fall < _SHOWN * added)
+    return leg._replace(gain=jnp.where(drifts, -jnp.inf, leg.gain))
 
 
 def _is_better_rounded(start: Point, end: Point, leg: Leg) -> jax.Array:
