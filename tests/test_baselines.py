@@ -8,7 +8,7 @@ from helpers import classification, drawn, take_steps
 import lsos_jax as lsos
 from lsos_jax import baselines, parts
 from lsos_jax.baselines.block_bfgs import Block, apply_blocks
-from lsos_jax.baselines.svrg_lbfgs import store_damped
+from lsos_jax.baselines.svrg_lbfgs import store_self_damped
 from lsos_jax.parts.pairs import Pairs
 
 X, Y = classification(203, 8)
@@ -58,9 +58,9 @@ def test_svrg_is_exact_at_the_anchor_and_on_all_rows():
 )
 def test_the_damping_of_sdlbfgs(y, gamma, damped):
     s = jnp.array([1.0, 0.0])
-    pairs = store_damped(Pairs.empty(1, s), s, jnp.array(y, float), 0.01)
+    pairs = store_self_damped(Pairs.empty(1, s), s, jnp.array(y, float), 0.01)
     np.testing.assert_allclose([1 / pairs.scale, *pairs.y[0]], [gamma, *damped])
-    unchanged = store_damped(pairs, 0 * s, 0 * s, 0.01)
+    unchanged = store_self_damped(pairs, 0 * s, 0 * s, 0.01)
     assert (unchanged.scale, unchanged.num_stored) == (pairs.scale, 1)
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 
 _FUSED_SUM = 32
@@ -66,6 +67,12 @@ def scale_rows(weights: jax.Array, rows: jax.Array) -> jax.Array:
     """`weights[i] * rows[i]`, and exactly zero where the weight is, even for a NaN row."""
     weights = weights.reshape(weights.shape + (1,) * (rows.ndim - 1))
     return jnp.where(weights == 0, 0, weights * rows)
+
+
+def in_units_of(diagonal: jax.Array, matrix: jax.Array) -> jax.Array:
+    """D^-1/2 M D^-1/2."""
+    roots = lax.rsqrt(diagonal)
+    return matrix * roots[:, None] * roots[None, :]
 
 
 def first_true(flags: jax.Array) -> jax.Array:

@@ -60,7 +60,7 @@ def with_svrg(
     )
 
 
-def store_damped(pairs: Pairs, s: jax.Array, y: jax.Array, floor: Scalar) -> Pairs:
+def store_self_damped(pairs: Pairs, s: jax.Array, y: jax.Array, floor: Scalar) -> Pairs:
     """Damp the pair with a gamma taken from the pair itself, and start H from 1 / gamma."""
     s, length = unit(s)
     y = y / length
@@ -82,4 +82,4 @@ class DampedDifferences(Direction):
 
     def update(self, state: Pairs, context: Context, x_next: jax.Array) -> tuple[None, Pairs]:
         y = context.sample.at(x_next).grad_since(context.sample)
-        return None, store_damped(state, x_next - context.x, y, self.damping_floor)
+        return None, store_self_damped(state, x_next - context.x, y, self.damping_floor)

@@ -18,13 +18,13 @@ _SMALL = 64
 """Up to this size, `times` loses next to nothing at run time."""
 
 
-class Dense(NamedTuple):
+class DenseBlocks(NamedTuple):
     diagonal: jax.Array
     blocks: jax.Array
     """D^-1/2 M D^-1/2"""
 
     @classmethod
-    def of(cls, diagonal: jax.Array, blocks: jax.Array, convex: bool) -> "Dense":
+    def of(cls, diagonal: jax.Array, blocks: jax.Array, convex: bool) -> "DenseBlocks":
         """With enough added to the diagonal for a factorisation to exist."""
         shrinkage = epsilon(blocks) ** (2 / 3) if convex else _NONCONVEX_SHRINKAGE
         return cls(

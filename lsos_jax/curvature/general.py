@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core.control import ceil_div, lane_by_lane
-from lsos_jax._core.numerics import dot, finite_or, sum_rows
+from lsos_jax._core.numerics import dot, finite_or, in_units_of, sum_rows
 from lsos_jax.curvature import scales, sketches
-from lsos_jax.curvature.dense import Dense
+from lsos_jax.curvature.dense import DenseBlocks
 from lsos_jax.curvature.estimate import (
     Diagonal,
     Estimator,
@@ -49,7 +49,7 @@ class SketchedDiagonal(Estimator[GeneralProblem]):
 
 
 class SketchedDense(Estimator[GeneralProblem]):
-    def __call__(self, everything: Any, request: Request) -> tuple[Dense, None]:
+    def __call__(self, everything: Any, request: Request) -> tuple[DenseBlocks, None]:
         problem = self.problem
         count = min(ceil_div(problem.size, 2) * FEWEST_SKETCHES, problem.num_rows)
         found = finite_or(sketches.of_hessian(everything, count, request.seed), 0)
@@ -57,19 +57,19 @@ class SketchedDense(Estimator[GeneralProblem]):
         rows = found * lax.rsqrt(diagonal)[None]
         return _with_unit_diagonal(diagonal, dot(rows.T, rows), problem), None
 
-    def blank(self) -> Dense:
+    def blank(self) -> DenseBlocks:
         size = self.problem.size
-        return Dense(self.zeros(size), self.zeros(1, size, size))
+        return DenseBlocks(self.zeros(size), self.zeros(1, size, size))
 
 
 class ProbedDense(SketchedDense):
     """The Hessian itself, with its eigenvalues made positive."""
 
-    def __call__(self, everything: Any, request: Request) -> tuple[Dense, None]:
+    def __call__(self, everything: Any, request: Request) -> tuple[DenseBlocks, None]:
         problem = self.problem
         matrix = problem.matrix_of(everything.loss_hessian())
         diagonal = _bent(jnp.abs(jnp.diagonal(matrix)), everything, request)
-        scaled = matrix * lax.rsqrt(diagonal)[:, None] * lax.rsqrt(diagonal)[None, :]
+        scaled = in_units_of(diagonal, matrix)
         if not problem.convex:
             values, vectors = lane_by_lane(lambda: jnp.linalg.eigh(scaled))
             scaled = dot(vectors * jnp.abs(values)[None, :], vectors.T)
@@ -93,6 +93,8 @@ def _bent(own: jax.Array, everything: Sample, request: Request) -> jax.Array:
     return usable(jnp.maximum(own, straight) + everything.problem.ridge)
 
 
-def _with_unit_diagonal(diagonal: jax.Array, scaled: jax.Array, problem: GeneralProblem) -> Dense:
+def _with_unit_diagonal(
+    diagonal: jax.Array, scaled: jax.Array, problem: GeneralProblem
+) -> DenseBlocks:
     rest = jnp.diag(jnp.maximum(1 - jnp.diagonal(scaled), 0))
-    return Dense.of(diagonal, (scaled + rest)[None], problem.convex)
+    return DenseBlocks.of(diagonal, (scaled + rest)[None], problem.convex)

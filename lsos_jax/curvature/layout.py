@@ -23,7 +23,7 @@ so that those cost about ten times their work."""
 SHORTEST_INTERVAL, _LONGEST_STRIDE = 20, 4
 
 
-class Layout:
+class RunningLayers:
     """A vector's leaves as layers.
 
     Attributes:

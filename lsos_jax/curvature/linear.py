@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core.control import branch, ceil_div, lane_by_lane
-from lsos_jax._core.numerics import dot, epsilon, ratio, take
-from lsos_jax.curvature.dense import Dense
+from lsos_jax._core.numerics import dot, epsilon, in_units_of, ratio, take
+from lsos_jax.curvature.dense import DenseBlocks
 from lsos_jax.curvature.estimate import Diagonal, Estimator, Request, least_curvature, usable
 from lsos_jax.curvature.low_rank import LowRank
 from lsos_jax.objectives.linear import LinearProblem, LinearSample
@@ -42,7 +42,9 @@ class LinearBlocks(Estimator[LinearProblem]):
     def __init__(self, problem: LinearProblem, num_rows: int, fewest: int) -> None:
         self.problem, self._num_rows, self._fewest = problem, num_rows, fewest
 
-    def __call__(self, everything: Sample, request: Request) -> tuple[Dense, jax.Array | None]:
+    def __call__(
+        self, everything: Sample, request: Request
+    ) -> tuple[DenseBlocks, jax.Array | None]:
         problem, blank = self.problem, self.blank().blocks
         size = max(ceil_div(self._num_rows, everything.num_blocks), self._fewest)
 
@@ -54,7 +56,7 @@ class LinearBlocks(Estimator[LinearProblem]):
             return own, branch(request.coupled, grams, blank)
 
         def scaled(gram: jax.Array, diagonal: jax.Array, ridge: jax.Array) -> jax.Array:
-            block = gram * lax.rsqrt(diagonal)[:, None] * lax.rsqrt(diagonal)[None, :]
+            block = in_units_of(diagonal, gram)
             # A feature that the sample (nearly) missed gets its known curvature back.
             missed = jnp.maximum(1 - 2 * (jnp.diagonal(block) + ridge), 0)
             return block + jnp.diag(ridge + missed)
@@ -62,14 +64,16 @@ class LinearBlocks(Estimator[LinearProblem]):
         own, grams = everything.total(sums)
         diagonal = usable(own + problem.ridge)
         vectors = (a.reshape(-1, len(grams)) for a in (diagonal, problem.ridge / diagonal))
-        estimate = Dense.of(diagonal, jax.vmap(scaled, (0, 1, 1))(grams, *vectors), problem.convex)
+        estimate = DenseBlocks.of(
+            diagonal, jax.vmap(scaled, (0, 1, 1))(grams, *vectors), problem.convex
+        )
         if problem.lazy or size >= problem.num_rows:
             return estimate, None
         return estimate, jnp.int32(size) * (request.coupled is None or request.coupled)
 
-    def blank(self) -> Dense:
+    def blank(self) -> DenseBlocks:
         size, outputs = self.problem.size, self.problem.num_outputs
-        return Dense(self.zeros(size), self.zeros(outputs, size // outputs, size // outputs))
+        return DenseBlocks(self.zeros(size), self.zeros(outputs, size // outputs, size // outputs))
 
 
 class LinearLowRank(Estimator[LinearProblem]):

@@ -20,7 +20,7 @@ from lsos_jax._core.trees import PyTree
 from lsos_jax._core.vectors import Vector, zero_of, zeros_like
 from lsos_jax.curvature.basis import Basis, eigenvectors, factor_of
 from lsos_jax.curvature.layers import Layer
-from lsos_jax.curvature.layout import SHORTEST_INTERVAL, Layout
+from lsos_jax.curvature.layout import SHORTEST_INTERVAL, RunningLayers
 from lsos_jax.parts.pairs import unit
 
 _TIE = 1e-3
@@ -44,7 +44,7 @@ class RunningKronecker(NamedTuple):
 
     @classmethod
     def empty(cls, x: Vector) -> "RunningKronecker":
-        blank = tuple(Basis.blank(layer, zero_of(x).dtype) for layer in Layout(x).layers)
+        blank = tuple(Basis.blank(layer, zero_of(x).dtype) for layer in RunningLayers(x).layers)
         identities = jax.tree.map(lambda a: jnp.eye(len(a), dtype=a.dtype), blank)
         return cls(jnp.int32(0), identities, blank, zeros_like(x))
 
@@ -56,7 +56,7 @@ class RunningKronecker(NamedTuple):
 
     def solve(self, v: Vector) -> Vector:
         """Within the basis."""
-        layout, doubt = Layout(v), _doubt(self.seen, zero_of(v))
+        layout, doubt = RunningLayers(v), _doubt(self.seen, zero_of(v))
 
         def solved(entries: jax.Array, squares: jax.Array, layer: Layer) -> jax.Array:
             whole = all(dense or n == 1 for n, dense in zip(*layer, strict=True))
@@ -67,7 +67,7 @@ class RunningKronecker(NamedTuple):
 
     def observed(self, sketch: Vector, kept: PyTree) -> tuple["RunningKronecker", PyTree]:
         """Take in a sketch within the basis. Vectors and stacks in `kept` follow a new basis."""
-        layout, (sketch, size), seen = Layout(sketch), unit(sketch), self.seen + 1
+        layout, (sketch, size), seen = RunningLayers(sketch), unit(sketch), self.seen + 1
         weight = 1 / jnp.minimum(1 + _RECENT * self.seen.astype(size.dtype), _MEMORY)
 
         def mean(old: jax.Array, new: jax.Array) -> jax.Array:
@@ -110,7 +110,7 @@ class RunningKronecker(NamedTuple):
 
 
 def _by_layer(change: Callable[..., jax.Array], bases: tuple[Basis, ...], v: Vector) -> Vector:
-    layout = Layout(v)
+    layout = RunningLayers(v)
     return layout.vector(list(map(change, bases, layout.matrices(v))))
 
 

@@ -2,7 +2,8 @@
 
 import abc
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from lsos_jax.data.sharding import PerRow, Sharded, beside_rows, on_own_rows
 from lsos_jax.data.sources import own_errors
 from lsos_jax.objectives.penalty import Penalty
 from lsos_jax.objectives.problem import Problem, flatten
+
+T = TypeVar("T")
 
 
 class Objective(abc.ABC):
@@ -41,7 +44,8 @@ class Objective(abc.ABC):
         Under `jit`, invalid data gives NaN instead of an error.
         """
         params, data = self.check_params(params), self.check_data(data)
-        value = _value(*beside_rows(data, (prepared_objective(self, params, data), params)), data)
+        objective, params = inputs_beside(self, params, data)
+        value = compiled_on_problem(_value, objective, params, data, params)
         if not is_traced(value) and not jnp.isfinite(value):
             self.raise_for_data(params, data)
         return value
@@ -73,8 +77,7 @@ class Objective(abc.ABC):
     def raise_for_data(self, params: PyTree, data: PyTree) -> None:
         """Raise an error that names the first fault in concrete data, if there is one."""
         require_finite_sources(data)
-        inputs = beside_rows(data, (prepared_objective(self, params, data), params))
-        for message, row in _first_faults(*inputs, data).items():
+        for message, row in _first_faults(*inputs_beside(self, params, data), data).items():
             if row >= 0:
                 raise ValueError(message.format(row=int(row)))
 
@@ -83,6 +86,25 @@ def prepared_objective(objective: Objective, params: PyTree, data: PyTree) -> Ob
     """The objective as an argument of a compiled program: arrays, and no user's function."""
     objective.penalty.warn_if_ambiguous(params)
     return cast_floats(objective, dtype_of(params))._closed(params, data)
+
+
+def inputs_beside(objective: Objective, params: PyTree, data: PyTree) -> tuple[Objective, PyTree]:
+    """The prepared objective and the params, on the devices of the rows."""
+    return beside_rows(data, (prepared_objective(objective, params, data), params))
+
+
+def on_problem(
+    function: Callable[..., T], objective: Objective, params: PyTree, data: PyTree, *args: Any
+) -> T:
+    """`function(problem, *args)`, where each device's problem has that device's rows."""
+
+    def local(data: PyTree, objective: Objective, params: PyTree, args: Any) -> T:
+        return function(objective.bind(params, data), *args)
+
+    return on_own_rows(local, data, objective, params, args)
+
+
+compiled_on_problem = jit_arrays(on_problem)
 
 
 def dtype_of(params: PyTree) -> np.dtype:
@@ -112,27 +134,21 @@ def _as_array(path: Any, leaf: Any) -> jax.Array:
     return array
 
 
-@jit_arrays
-def _value(objective: Objective, params: PyTree, data: PyTree) -> jax.Array:
-    def local(data: PyTree, objective: Objective, params: PyTree) -> jax.Array:
-        problem = objective.bind(params, data)
-        x = problem.penalty.project(flatten(params))
-        value = problem.penalty.add_to(problem.sample(x).value, x)
-        if not problem.penalty.smooth:
-            value = jnp.where(jnp.any(jnp.abs(x - flatten(params)) > 0), jnp.inf, value)
-        return value * nan_unless(data_is_valid(problem), value)
-
-    return on_own_rows(local, data, objective, params)
+def _value(problem: Problem, params: PyTree) -> jax.Array:
+    x = problem.penalty.project(flatten(params))
+    value = problem.penalty.add_to(problem.sample(x).value, x)
+    if not problem.penalty.smooth:
+        value = jnp.where(jnp.any(jnp.abs(x - flatten(params)) > 0), jnp.inf, value)
+    return value * nan_unless(data_is_valid(problem), value)
 
 
 @jit_arrays
 def _first_faults(objective: Objective, params: PyTree, data: PyTree) -> dict[str, jax.Array]:
-    def local(data: PyTree, objective: Objective, params: PyTree) -> dict[str, PerRow]:
-        problem = objective.bind(params, data)
+    def on_own(problem: Problem) -> dict[str, PerRow]:
         rows = {text: first_true(jnp.ravel(flags)) for text, flags in problem.faults().items()}
         return {text: PerRow(problem.row_numbers(row[None])) for text, row in rows.items()}
 
-    faults = on_own_rows(local, data, objective, params)
+    faults = on_problem(on_own, objective, params, data)
     return {message: jnp.max(rows.values) for message, rows in faults.items()}
 
 

@@ -32,7 +32,7 @@ from lsos_jax.objectives.penalty import Bounds, Penalty
 from lsos_jax.objectives.problem import PASS_ENTRIES, Line, LinearMap, Problem, Sample, scalar_loss
 
 T = TypeVar("T")
-Loss = Callable[[PyTree, PyTree], jax.Array]
+RowLoss = Callable[[PyTree, PyTree], jax.Array]
 
 _ALL_ENTRIES = 2**23
 """Up to this many, it takes all rows at once if that spares copying them into blocks."""
@@ -43,7 +43,7 @@ _VERY_SPARSE = 0.05
 
 
 def finite_sum(
-    loss: Loss,
+    loss: RowLoss,
     l2: PyTree = 0.0,
     *,
     convex: bool = False,
@@ -77,7 +77,7 @@ def finite_sum(
 @pytree
 class FiniteSum(Objective):
     penalty: Penalty
-    loss: Loss
+    loss: RowLoss
     convex: bool = static()
 
     def _signature(self) -> tuple[str, dict[str, Any]]:

@@ -11,13 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lsos_jax._core.fusion import materialised
-from lsos_jax._core.numerics import (
-    dot,
-    finite_or,
-    ratio,
-    scale_rows,
-    take,
-)
+from lsos_jax._core.numerics import dot, finite_or, positive_or_one, ratio, scale_rows, take
 from lsos_jax._core.primitives import frozen
 from lsos_jax._core.trees import PyTree, pytree, static
 from lsos_jax.data.dataset import Dataset
@@ -179,7 +173,7 @@ class LinearSample(Sample):
 
     def grad_sizes(self) -> jax.Array:
         unit = self.problem.sum_shards(jnp.max(jnp.abs(self.row_grads())))
-        squares = self.row_squares(jnp.where(unit > 0, unit, 1))
+        squares = self.row_squares(positive_or_one(unit))
         return unit * jnp.sqrt(self._mean(self.transposed_times(squares, squared=True)))
 
     def hessian_diagonal(self) -> jax.Array:

@@ -121,6 +121,9 @@ class FlatPenalty:
     def on_bound(self, x: jax.Array) -> jax.Array:
         return (x <= self.lower) | (x >= self.upper)
 
+    def on_kink(self, x: jax.Array) -> jax.Array:
+        return (x == 0) & (self.l1 > 0)
+
     def just_inside(self, x: jax.Array) -> jax.Array:
         """x, moved off its bounds by about one unit of rounding.
 
@@ -132,7 +135,7 @@ class FlatPenalty:
 
     def held(self, x: jax.Array) -> jax.Array:
         """Which entries lie on a bound or on a kink of the l1 term."""
-        return self.on_bound(x) | ((x == 0) & (self.l1 > 0))
+        return self.on_bound(x) | self.on_kink(x)
 
     def free(self, x: jax.Array, grad: jax.Array) -> jax.Array:
         """Which entries are not held, or are pulled away from what holds them."""

@@ -10,13 +10,13 @@ from lsos_jax._core import options
 from lsos_jax._core.closures import close
 from lsos_jax._core.trees import PyTree, pytree, static
 from lsos_jax.objectives.base import Objective
-from lsos_jax.objectives.general import FiniteSum, GeneralProblem, Loss
+from lsos_jax.objectives.general import FiniteSum, GeneralProblem, RowLoss
 from lsos_jax.objectives.penalty import Bounds, Penalty
 from lsos_jax.objectives.problem import Problem
 
 
 def streaming(
-    loss: Loss,
+    loss: RowLoss,
     sample: Callable[[jax.Array], PyTree],
     l2: PyTree = 0.0,
     *,

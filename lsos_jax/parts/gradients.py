@@ -1,6 +1,5 @@
 """Gradient estimators: mini-batch, SAGA and SVRG."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -57,6 +56,11 @@ class Table(NamedTuple):
     entries: PerRow
     total: jax.Array
 
+    @classmethod
+    def of(cls, everything: Sample) -> "Table":
+        entries = everything.row_grads()
+        return cls(PerRow(entries), everything.sum_row_grads(entries))
+
     def change(self, rows: jax.Array, row_grads: jax.Array) -> jax.Array:
         """The new gradients of `rows` minus the stored ones, and zero for padding."""
         stored = self.entries.values.at[jnp.maximum(rows, 0)].get(mode="fill")
@@ -93,10 +97,9 @@ class Saga(GradientEstimator):
     def init(self, problem: Problem, x: jax.Array) -> Table:
         if problem.endless:
             raise ValueError("SAGA stores every row, so it cannot serve a streaming objective.")
-        everything = problem.sample(x)
-        entries = everything.row_grads()  # only traced: nothing is allocated yet
-        require_table_fits(math.prod(entries.shape) * x.dtype.itemsize, self.max_table_bytes)
-        return Table(PerRow(entries), everything.sum_row_grads(entries))
+        table = Table.of(problem.sample(x))  # only traced: nothing is allocated yet
+        require_table_fits(table.entries.values.size * x.dtype.itemsize, self.max_table_bytes)
+        return table
 
     def estimate(self, state: Table, context: Context) -> tuple[jax.Array, Table]:
         problem, sample = context.problem, context.sample
@@ -105,7 +108,7 @@ class Saga(GradientEstimator):
                 context.new_epoch, lambda table: _in_order(table, problem, context.x), state
             )
         change = sample.sum_row_grads(state.change(sample.rows, sample.row_grads()))
-        loss_grad = state.estimate(change, sample.count, problem.num_rows * problem.num_shards)
+        loss_grad = state.estimate(change, sample.count, problem.total_rows)
         return loss_grad + problem.ridge * context.x, state
 
     def update(self, state: Table, context: Context, x_next: jax.Array) -> Table:
@@ -122,12 +125,8 @@ def _in_order(table: Table, problem: Problem, x: jax.Array) -> Table:
     everything = problem.sample(x)
     total = everything.sum_row_grads(table.entries.values)
     size = norm(everything.sum_row_grads(jnp.abs(table.entries.values)))
-
-    def refill(_: Table) -> Table:
-        entries = everything.row_grads()
-        return Table(PerRow(entries), everything.sum_row_grads(entries))
-
-    return when(norm(total - table.total) > epsilon(x) ** 0.5 * size, refill, table)
+    misplaced = norm(total - table.total) > epsilon(x) ** 0.5 * size
+    return when(misplaced, lambda _: Table.of(everything), table)
 
 
 class Anchor(NamedTuple):

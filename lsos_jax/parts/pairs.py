@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.numerics import dot, epsilon, positive_or_one, times
+from lsos_jax._core.numerics import dot, epsilon, positive_or_one, ratio, times
 from lsos_jax._core.trees import PyTree, Scalar, select
 from lsos_jax._core.vectors import inner, norm, plus_combination, zero_of, zeros_like
 
@@ -89,6 +89,12 @@ def unit(s: PyTree) -> tuple[PyTree, jax.Array]:
     """`s` scaled to length one, and the divisor. Zero stays zero."""
     length = positive_or_one(norm(s))
     return s / length, length
+
+
+def fitted_scale(s: PyTree, y: PyTree, initial: Callable[[PyTree], PyTree]) -> jax.Array:
+    """s'y / y' initial(y): the multiple of `initial` that agrees with this pair along y."""
+    along, size = unit(y)
+    return ratio(inner(s, along) / size, inner(along, initial(along)))
 
 
 def damp(s: jax.Array, y: jax.Array, gamma: Scalar) -> jax.Array:

@@ -86,7 +86,7 @@ class Newton(Direction):
         trace = jnp.abs(dot(probe, hessian(probe) - problem.ridge * probe))
         trace = jnp.where(k > 1, _MEMORY * state.trace + (1 - _MEMORY) * trace, trace)
         trace = jnp.where(jnp.isfinite(trace), trace, state.trace)
-        missed = 0 if problem.endless else 1 / (problem.num_rows * problem.num_shards)
+        missed = 0 if problem.endless else 1 / problem.total_rows
         shift = trace * jnp.maximum(1 / sample.count - missed, 0) * (sample.count < 20 * x.size)
         grad, length = unit(context.grad)
         solution, shift = self._solve(

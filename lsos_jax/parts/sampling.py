@@ -42,8 +42,7 @@ class Partition(Sampler):
         return rows_at(problem, seed, first + jnp.arange(size, dtype=jnp.int32)), seed
 
     def _own_size(self, problem: Problem) -> int:
-        total = problem.num_rows * problem.num_shards
-        return problem.share(self.batch_size or math.isqrt(total - 1) + 1)
+        return problem.share(self.batch_size or math.isqrt(problem.total_rows - 1) + 1)
 
 
 def rows_at(problem: Problem, seed: jax.Array, positions: jax.Array) -> jax.Array:

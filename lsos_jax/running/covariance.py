@@ -6,14 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.compiled import jit_arrays
 from lsos_jax._core.numerics import dot, nan_unless, ratio
 from lsos_jax._core.primitives import without_derivative
 from lsos_jax._core.trees import PyTree, is_traced
 from lsos_jax.curvature.identified import Directions, Inverse, Surroundings
-from lsos_jax.data.sharding import beside_rows, on_own_rows
 from lsos_jax.data.sources import own_errors
-from lsos_jax.objectives.base import Objective, data_is_valid, prepared_objective
+from lsos_jax.objectives.base import Objective, compiled_on_problem, data_is_valid, inputs_beside
 from lsos_jax.objectives.problem import Point, Problem, flatten
 from lsos_jax.running.runaway import falls_without_end
 from lsos_jax.running.stopping import lenient_limit
@@ -66,14 +64,14 @@ def standard_errors(
     return _checked(objective, params, data, robust).errors
 
 
-class _Estimate(NamedTuple):
+class _Covariance(NamedTuple):
     matrix: jax.Array
     errors: PyTree
     valid: jax.Array
     at_minimum: jax.Array
 
 
-def _checked(objective: Objective, params: PyTree, data: PyTree, robust: bool) -> _Estimate:
+def _checked(objective: Objective, params: PyTree, data: PyTree, robust: bool) -> _Covariance:
     params = require_objective(objective, smooth=False).check_params(params)
     if (size := sum(leaf.size for leaf in jax.tree.leaves(params))) > MAX_PARAMETERS:
         raise ValueError(
@@ -83,8 +81,8 @@ def _checked(objective: Objective, params: PyTree, data: PyTree, robust: bool) -
     if is_traced(robust) or robust not in (True, False):
         raise TypeError(f"robust must be True or False, and static under jit, got {robust!r}.")
     data = objective.check_data(data)
-    inputs = *beside_rows(data, (prepared_objective(objective, params, data), params)), data
-    estimate = _on_all_rows(*without_derivative(inputs, _NO_DERIVATIVE), bool(robust))
+    inputs = without_derivative((*inputs_beside(objective, params, data), data), _NO_DERIVATIVE)
+    estimate = compiled_on_problem(_estimate, *inputs, inputs[1], bool(robust))
     if is_traced(estimate):
         return estimate
     if not estimate.valid:
@@ -98,15 +96,8 @@ def _checked(objective: Objective, params: PyTree, data: PyTree, robust: bool) -
     return estimate
 
 
-@jit_arrays
-def _on_all_rows(objective: Objective, params: PyTree, data: PyTree, robust: bool) -> _Estimate:
-    def local(data: PyTree, objective: Objective, params: PyTree) -> _Estimate:
-        return _estimate(objective.bind(params, data), flatten(params), robust)
-
-    return on_own_rows(local, data, objective, params)
-
-
-def _estimate(problem: Problem, given: jax.Array, robust: bool) -> _Estimate:
+def _estimate(problem: Problem, params: PyTree, robust: bool) -> _Covariance:
+    given = flatten(params)
     x = problem.penalty.project(given)
     point = problem.evaluate(x)
     around = Surroundings(problem, point)
@@ -125,7 +116,7 @@ def _estimate(problem: Problem, given: jax.Array, robust: bool) -> _Estimate:
     unknown = ~known & ~problem.penalty.held(x) & valid
     variances = jnp.where(unknown, jnp.inf, jnp.abs(jnp.diagonal(matrix)) * nan_unless(known, x))
     matrix = (matrix + matrix.T) / 2 * nan_unless(jnp.outer(known, known), x)
-    return _Estimate(
+    return _Covariance(
         jnp.fill_diagonal(matrix, variances, inplace=False),
         problem.unflatten(jnp.sqrt(variances)),
         valid,

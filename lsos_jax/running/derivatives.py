@@ -17,8 +17,7 @@ from lsos_jax._core.control import when
 from lsos_jax._core.numerics import nan_unless
 from lsos_jax._core.primitives import frozen, with_tangents
 from lsos_jax._core.trees import PyTree, is_traced, split_arrays
-from lsos_jax.data.sharding import on_own_rows
-from lsos_jax.objectives.base import Objective
+from lsos_jax.objectives.base import Objective, on_problem
 from lsos_jax.objectives.problem import Problem, flatten
 from lsos_jax.running.inverse_hessian import solve_free
 from lsos_jax.running.result import Result, Status
@@ -58,10 +57,8 @@ def _tangents(params: PyTree, end: _End, inputs: PyTree, moving: list[Any]) -> A
     varied = [None if t is None else array for array, t in zip(arrays, moving, strict=True)]
 
     def on_rows(function: Callable[..., T], inputs: PyTree, *args: Any) -> T:
-        def local(data: PyTree, objective: Objective, params: PyTree, args: Any) -> T:
-            return function(objective.bind(params, data), *args)
-
-        return on_own_rows(local, inputs[1], inputs[0], end.params, args)
+        objective, data = inputs
+        return on_problem(function, objective, end.params, data, *args)
 
     def conditions(values: list[Any]) -> tuple[jax.Array, ...]:
         merged = [a if b is None else b for a, b in zip(arrays, values, strict=True)]
@@ -98,13 +95,11 @@ def _conditions(problem: Problem, x: jax.Array, free: jax.Array) -> tuple[jax.Ar
     penalty = problem.penalty
     point = x
     if not penalty.smooth:
-        kink = (x == 0) & (penalty.l1 > 0)
         if_held = jnp.where(x >= penalty.upper, penalty.upper, penalty.lower)
-        on_bound = (x >= penalty.upper) | (x <= penalty.lower)
         # On a bound and a kink at once, an entry follows the bound only if it is pressed to it.
         pull = frozen(problem.sample(x).grad)
         pressed = jnp.where(x >= penalty.upper, -pull, pull) > penalty.l1
-        point = jnp.where(on_bound & (~kink | pressed), if_held, x)
+        point = jnp.where(penalty.on_bound(x) & (~penalty.on_kink(x) | pressed), if_held, x)
     everything = problem.sample(point)
     grad = everything.grad + (0 if penalty.smooth else penalty.l1 * jnp.sign(x))
     return point, penalty.add_to(everything.value, point), jnp.where(free, grad, 0)

@@ -24,10 +24,19 @@ from lsos_jax.curvature.system import MAX_PROBES, MeasuredSystem, probed, way_do
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.parts.conjugate_gradients import Iterate
 
-_OFFSET = {64: (1e-6, 1e-4), 32: (1e-4, 3e-3)}
-"""By the dtype's bits: the error in standard deviations of a row's noise; strict, and lenient."""
-_PRECISION = {64: (3e-13, 1e-6), 32: (3e-6, 1e-4)}
-"""The relative error of the parameters of an exact fit; strict, and lenient."""
+
+class _Level(NamedTuple):
+    strict: float
+    lenient: float
+
+    def chosen(self, lenient: jax.Array | bool, like: jax.Array) -> jax.Array:
+        return jnp.where(lenient, self.lenient, self.strict).astype(like.dtype)
+
+
+_OFFSET = {64: _Level(1e-6, 1e-4), 32: _Level(1e-4, 3e-3)}
+"""By the dtype's bits: the error in standard deviations of a row's noise."""
+_PRECISION = {64: _Level(3e-13, 1e-6), 32: _Level(3e-6, 1e-4)}
+"""The relative error of the parameters of an exact fit."""
 _MAX_PRODUCTS = 500
 _SADDLE_DEPTH = 100
 """A saddle counts if it falls away by this many negligible amounts."""
@@ -64,8 +73,8 @@ def assess(
 ) -> Assessment:
     """Test `point`, on the way to which the objective fell by `gain`."""
     penalty, x, bits = problem.penalty, point.x, jnp.finfo(point.x.dtype).bits
-    offset = jnp.where(demands.lenient_offset, *_OFFSET[bits][::-1]).astype(x.dtype)
-    precision = jnp.where(demands.lenient_precision, *_PRECISION[bits][::-1]).astype(x.dtype)
+    offset = _OFFSET[bits].chosen(demands.lenient_offset, x)
+    precision = _PRECISION[bits].chosen(demands.lenient_precision, x)
     grad = penalty.least_subgradient(x, point.grad)
     free = None if penalty.smooth else penalty.free(x, point.grad)
     system = MeasuredSystem(problem, point, estimate, free)
@@ -77,7 +86,7 @@ def assess(
     # No step is small beside a minimiser of zero, so there the gain so far is the only scale.
     remaining = dot(grad, x)
     nears_zero = (remaining >= 0) & (remaining <= precision**2 * gain)
-    nears_zero &= extent <= _PRECISION[bits][1] ** 2 * gain
+    nears_zero &= extent <= _PRECISION[bits].lenient ** 2 * gain
     # An entry without curvature has no Newton step, so its rows' gradients have to cancel.
     flat_ones_cancel = jnp.all(system.bent | (jnp.abs(grad) <= offset * system.sizes))
     limit = jnp.where(flat_ones_cancel, negligible, -1)
@@ -97,7 +106,7 @@ def assess(
 def lenient_limit(spread: jax.Array, extent: jax.Array) -> jax.Array:
     """The largest decrement that the test can pass, given mean_i g_i' D^-1 g_i and x'Dx."""
     bits = jnp.finfo(spread.dtype).bits
-    return _OFFSET[bits][1] ** 2 * spread + _PRECISION[bits][1] ** 2 * extent
+    return _OFFSET[bits].lenient ** 2 * spread + _PRECISION[bits].lenient ** 2 * extent
 
 
 def _spread(problem: Problem, point: Point, system: MeasuredSystem) -> jax.Array:

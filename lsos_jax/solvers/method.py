@@ -12,21 +12,16 @@ from lsos_jax._core.trees import PyTree, is_array, shapes_of
 from lsos_jax.curvature.estimate import Estimate
 from lsos_jax.objectives.base import data_is_valid
 from lsos_jax.objectives.problem import Point, Problem
+from lsos_jax.parts.steps import Counters
 from lsos_jax.solvers.state import Info, Passes, State
 
 _WIDE = 4096
 """From this many parameters on, the vectors of several runs do not fit in a CPU's cache at once."""
 
 
-class OwnState(Protocol):
+class OwnState(Counters, Protocol):
     """What every method's state has. The names are those of `State`."""
 
-    @property
-    def k(self) -> jax.Array: ...
-    @property
-    def num_rejected(self) -> jax.Array: ...
-    @property
-    def sa_phase(self) -> jax.Array: ...
     @property
     def initial_value(self) -> jax.Array: ...
     @property

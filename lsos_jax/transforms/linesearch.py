@@ -80,7 +80,7 @@ def scale_by_lsos_linesearch(
 
     def init(params: PyTree) -> LsosLinesearchState:
         zero, nothing, no = jnp.int32(0), jnp.zeros((), flatten(params).dtype), jnp.asarray(False)
-        state = LsosLinesearchState(
+        return LsosLinesearchState(
             k=zero,
             num_rejected=zero,
             sa_phase=no,
@@ -89,7 +89,6 @@ def scale_by_lsos_linesearch(
             accepted=no,
             num_backtracks=zero,
         )
-        return state
 
     def update(
         updates: PyTree,

@@ -24,7 +24,7 @@ _LONG_RUN = 16
 """On any problem, an epoch after n steps may hold n / 16, up to 16."""
 
 
-class Newton:
+class Finish:
     def __init__(self, problem: Problem, quadratic: type[Exact | Truncated]) -> None:
         self._problem, self._quadratic = problem, quadratic
         self._cheap_steps = min(_EPOCH_WORK // quadratic.work(problem), _MOST_CHEAP_STEPS)

@@ -9,7 +9,7 @@ from lsos_jax.curvature.layers import MOST_DENSE
 from lsos_jax.objectives.general import GeneralProblem
 from lsos_jax.objectives.linear import LinearProblem
 from lsos_jax.objectives.problem import Problem
-from lsos_jax.solvers.auto.newton import Newton
+from lsos_jax.solvers.auto.newton import Finish
 from lsos_jax.solvers.auto.openings import Opening
 from lsos_jax.solvers.auto.quadratics import Estimated, Exact, Truncated
 from lsos_jax.solvers.auto.quasi_newton import Projected, QuasiNewton
@@ -41,7 +41,7 @@ class Plan(NamedTuple):
     """None if each step forms the Hessian itself."""
     opening: Opening | None
     """None if all steps are Newton steps."""
-    finish: Newton
+    finish: Finish
 
 
 def plan_for(problem: Problem) -> Plan:
@@ -51,12 +51,12 @@ def plan_for(problem: Problem) -> Plan:
         assert isinstance(problem, GeneralProblem)
         tiny, choose = scales.is_tiny(problem), lambda: _for_any_loss(problem)
     if tiny and not problem.convex:
-        return Plan(None, None, Newton(problem, Exact))
+        return Plan(None, None, Finish(problem, Exact))
     estimator, opening = choose()
     # Finding the entries that bounds and kinks hold takes many products, which this spares.
     whole = isinstance(estimator, linear.LinearBlocks) and problem.num_outputs == 1
     estimated = whole and problem.convex and not problem.penalty.smooth
-    return Plan(estimator, opening, Newton(problem, Estimated if estimated else Truncated))
+    return Plan(estimator, opening, Finish(problem, Estimated if estimated else Truncated))
 
 
 def _for_any_loss(problem: GeneralProblem) -> tuple[Estimator[Any], Opening | None]:

@@ -10,7 +10,7 @@ from lsos_jax._core.rounding import rounding
 from lsos_jax.curvature.estimate import Estimator, Request
 from lsos_jax.curvature.system import preconditioner
 from lsos_jax.objectives.problem import LinearMap, Sample
-from lsos_jax.parts.pairs import Pairs, unit
+from lsos_jax.parts.pairs import Pairs, fitted_scale, unit
 from lsos_jax.solvers.auto.openings import Proposal
 from lsos_jax.solvers.auto.search import Box, Found, Path, Terms
 from lsos_jax.solvers.auto.state import STRIKES, AutoState
@@ -56,8 +56,7 @@ class QuasiNewton:
 
     def learn(self, state: AutoState, found: Found) -> AutoState:
         memory, (s, y) = state.opening, self._pair(state, found)
-        along, size = unit(y)
-        scale = ratio(dot(s, along) / size, dot(along, self._inverse(state)(along)))
+        scale = fitted_scale(s, y, self._inverse(state))
         stale, superseded = self._renewal(state, found)
         pairs = memory.pairs.store(s, y, scale, any_angle=True).forgotten(~found.kept | superseded)
         damping = memory.damping * jnp.where(found.surprised, _MORE_DAMPING, _LESS_DAMPING)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core.control import lane_by_lane
-from lsos_jax._core.numerics import dot, epsilon, finite_or, ratio
+from lsos_jax._core.numerics import dot, epsilon, finite_or, in_units_of, ratio
 from lsos_jax._core.trees import select
 from lsos_jax._core.vectors import norm
 from lsos_jax.curvature.system import MAX_PROBES, NewtonSystem, probed, way_down
@@ -74,7 +74,7 @@ def truncated_step(
 def exact_step(hessian: jax.Array, grad: jax.Array, diagonal: jax.Array, radius: jax.Array) -> Step:
     """The step of More and Sorensen, from the eigenvectors of B scaled by `diagonal`."""
     scale = lax.rsqrt(diagonal)
-    scaled = finite_or(hessian * scale[:, None] * scale[None, :], 0)
+    scaled = finite_or(in_units_of(diagonal, hessian), 0)
     values, vectors = lane_by_lane(lambda: jnp.linalg.eigh(scaled))
     slopes = dot(grad * scale, vectors)
     noise = len(grad) * epsilon(grad) * jnp.max(jnp.abs(values))

@@ -25,7 +25,7 @@ from lsos_jax.transforms.arguments import (
 )
 from lsos_jax.transforms.automatic import epoch
 from lsos_jax.transforms.automatic.state import OptimizerState
-from lsos_jax.transforms.automatic.step import Batch, Loss, take_step
+from lsos_jax.transforms.automatic.step import Batch, VectorLoss, take_step
 from lsos_jax.transforms.upstream import Upstream
 
 Given = tuple[Vector, jax.Array | None, Vector | None]
@@ -92,7 +92,12 @@ def optimizer(steps_per_epoch: int) -> optax.GradientTransformationExtraArgs:
 
 
 def _on_any_mesh(
-    steps: jax.Array, state: OptimizerState, x: Vector, given: Given, loss: Loss, full: Loss | None
+    steps: jax.Array,
+    state: OptimizerState,
+    x: Vector,
+    given: Given,
+    loss: VectorLoss,
+    full: VectorLoss | None,
 ) -> tuple[Vector, OptimizerState]:
     if (mesh := splitting_mesh(x)) is None:
         return _update(steps, state, x, given, loss, full)
@@ -106,8 +111,8 @@ def _update(
     before: OptimizerState,
     x: Vector,
     given: Given,
-    loss: Loss,
-    full: Loss | None,
+    loss: VectorLoss,
+    full: VectorLoss | None,
 ) -> tuple[Vector, OptimizerState]:
     dtype, position, sweep = (
         zero_of(x).dtype,

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from lsos_jax._core.control import branch, when
 from lsos_jax._core.numerics import epsilon, ratio
 from lsos_jax._core.trees import select
-from lsos_jax._core.vectors import Vector, inner, largest, norm, zeros_like
+from lsos_jax._core.vectors import Vector, largest, norm, zeros_like
 from lsos_jax.parts.monotone import Leg
-from lsos_jax.parts.pairs import Pairs, unit
+from lsos_jax.parts.pairs import Pairs, fitted_scale, unit
 from lsos_jax.parts.sweep import Sums, Sweep
-from lsos_jax.transforms.automatic.state import Anchor, OptimizerState
-from lsos_jax.transforms.automatic.step import Loss
+from lsos_jax.transforms.automatic.state import EpochStart, OptimizerState
+from lsos_jax.transforms.automatic.step import VectorLoss
 from lsos_jax.transforms.upstream import Upstream
 
 GROWTH, HIGHEST = 1.3, 1.0
@@ -23,13 +23,15 @@ _LOWEST = 10.0
 """Its floor there, divided by the steps so far: steps that shrink any faster could stop short."""
 
 
-def anchor_at(x: Vector, full: Loss) -> Anchor:
+def anchor_at(x: Vector, full: VectorLoss) -> EpochStart:
     value, grad = jax.value_and_grad(full)(x)
     known = jnp.isfinite(value) & jnp.isfinite(largest(grad))
-    return Anchor(x, grad.where(known), jnp.where(known, value, jnp.finfo(value.dtype).max), known)
+    return EpochStart(
+        x, grad.where(known), jnp.where(known, value, jnp.finfo(value.dtype).max), known
+    )
 
 
-def anchored(anchor: Anchor, x: Vector, begins: jax.Array, full: Loss) -> Anchor:
+def anchored(anchor: EpochStart, x: Vector, begins: jax.Array, full: VectorLoss) -> EpochStart:
     """Anchor at x at first, and again if a later link of the chain has changed the last update."""
 
     def is_stale() -> jax.Array:
@@ -39,7 +41,7 @@ def anchored(anchor: Anchor, x: Vector, begins: jax.Array, full: Loss) -> Anchor
 
 
 def judged(
-    state: OptimizerState, sweep: Sweep, x: Vector, upstream: Upstream, full: Loss | None
+    state: OptimizerState, sweep: Sweep, x: Vector, upstream: Upstream, full: VectorLoss | None
 ) -> OptimizerState:
     """End the epoch: move the anchor to where the next begins, and revise the ceiling."""
     epoch, old, curvature = state.epoch, state.anchor, state.curvature
@@ -77,13 +79,11 @@ def judged(
     )
 
 
-def _with_pair(state: OptimizerState, new: Anchor, upstream: Upstream) -> Pairs:
+def _with_pair(state: OptimizerState, new: EpochStart, upstream: Upstream) -> Pairs:
     """Learn from the change of the full gradient, whether or not the epoch is kept."""
     s, size = unit((new.x - state.anchor.x).where(state.live))
     y = ((new.grad - state.anchor.grad).where(state.live) / size + upstream.decay * s).where(
         new.known
     )
     s, y = state.curvature.into(s), state.curvature.into(y)
-    along, steepness = unit(y)
-    scale = ratio(inner(s, along), inner(along, state.curvature.solve(along))) / steepness
-    return state.pairs.store(s, y, scale)
+    return state.pairs.store(s, y, fitted_scale(s, y, state.curvature.solve))

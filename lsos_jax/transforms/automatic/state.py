@@ -16,7 +16,7 @@ _FEWEST_PAIRS, _MOST_PAIRS, _CHEAP = 2, 6, 2**17
 little from them, so beyond the fewest they have at most so many entries."""
 
 
-class Anchor(NamedTuple):
+class EpochStart(NamedTuple):
     """Where the epoch began."""
 
     x: Vector
@@ -35,7 +35,7 @@ class OptimizerState(NamedTuple):
     k: jax.Array
     live: Vector
     """The entries that are not frozen: those that have ever received an update."""
-    anchor: Anchor
+    anchor: EpochStart
     share: Share
     bias: Bias
     curvature: RunningKronecker
@@ -67,7 +67,7 @@ class OptimizerState(NamedTuple):
         return cls(
             k=count,
             live=x.map(lambda leaf: jnp.zeros_like(leaf, bool)),
-            anchor=Anchor(x, zeros, highest, jnp.asarray(False)),
+            anchor=EpochStart(x, zeros, highest, jnp.asarray(False)),
             share=Share(zero, zero),
             bias=Bias.empty(x),
             estimate=zeros,

@@ -12,7 +12,7 @@ from lsos_jax.transforms.automatic.search import Ray
 from lsos_jax.transforms.automatic.state import OptimizerState
 from lsos_jax.transforms.upstream import Upstream
 
-Loss = Callable[[Vector], jax.Array]
+VectorLoss = Callable[[Vector], jax.Array]
 _MOMENTUM = 0.9
 _SETTLING = 4
 """Momentum is so low that it fades this many times over in an epoch, and in the steps so far."""
@@ -26,7 +26,7 @@ batches would weigh them unequally, and so move the point to which they lead."""
 
 
 class Batch(NamedTuple):
-    loss: Loss
+    loss: VectorLoss
     x: Vector
     value: jax.Array
     grad: Vector
