@@ -94,8 +94,8 @@ def with_lsos(task, goal):
 
 
 def workloads():
-    found, names = [], ("`lsos_auto`", "optax.lbfgs", "Optimistix LBFGS")
-    header("seconds", *names, "over optax.lbfgs", "the same, to compile")
+    found, firsts, names = [], {}, ("`lsos_auto`", "optax.lbfgs", "Optimistix LBFGS")
+    header("seconds", *names, "over optax.lbfgs")
     for make in WORKLOADS:
         task = make()
         with jax.enable_x64(task.dtype == "float64"):
@@ -106,9 +106,16 @@ def workloads():
             by_optax, by_optimistix = (peer_seconds(peer, task, goal) for peer in (first, second))
             ours, our_compiling = with_lsos(task, goal)
         found.append((ours / by_optax, our_compiling / compiling))
+        firsts[make.__name__] = ours + our_compiling, by_optax + compiling
         times = (f"{t:.3f}" if np.isfinite(t) else "-" for t in (ours, by_optax, by_optimistix))
-        row(make.__name__, *times, *(f"{ratio:.2f}" for ratio in found[-1]))
-    row("geometric mean", "", "", "", *(f"{mean:.2f}" for mean in scipy.stats.gmean(found)))
+        row(make.__name__, *times, f"{found[-1][0]:.2f}")
+    means = scipy.stats.gmean(found)
+    row("geometric mean", "", "", "", f"{means[0]:.2f}")
+    header("first call", *names[:2], "over optax.lbfgs", "the same, to compile")
+    for (name, both), (_, ratio) in zip(firsts.items(), found, strict=True):
+        row(name, *(f"{t:.1f}" for t in both), f"{both[0] / both[1]:.2f}", f"{ratio:.2f}")
+    mean = scipy.stats.gmean([ours / theirs for ours, theirs in firsts.values()])
+    row("geometric mean", "", "", f"{mean:.2f}", f"{means[1]:.2f}")
 
 
 def softmax():

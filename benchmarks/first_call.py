@@ -1,7 +1,9 @@
 """The first small fit of a process, outside `jit`, against a jitted loop of optax.lbfgs."""
 
 import multiprocessing
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from itertools import repeat
 
 import jax
 import jax.numpy as jnp
@@ -51,23 +53,36 @@ def optax_lbfgs(start, X, y):
     return jax.lax.while_loop(lambda carry: carry[2] > TOLERANCE, step, first)[0]
 
 
-def first_seconds(name):
+def first_seconds(name, cache):
+    if cache:
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     X, y = load_breast_cancer(return_X_y=True)
     jnp.zeros(1).block_until_ready()  # starts the backend, which all need
     return seconds(globals()[name], np.zeros(X.shape[1]), scale(X), y.astype(float))
 
 
-def small_fit():
+def small_fit(cache=None):
     """Medians over rounds, in each of which every fit gets a new process."""
     names = "logistic", "finite_sum", "optax_lbfgs"
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
-        times = np.reshape(list(pool.map(first_seconds, names * ROUNDS)), (ROUNDS, -1))
-    header("first fit", "seconds", "over optax.lbfgs")
+        if cache:
+            list(pool.map(first_seconds, names, repeat(cache)))
+        times = np.reshape(
+            list(pool.map(first_seconds, names * ROUNDS, repeat(cache))), (ROUNDS, -1)
+        )
+    header("from the cache" if cache else "first fit", "seconds", "over optax.lbfgs")
     for name, own in zip(names, times.T, strict=True):
         row(name, f"{np.median(own):.2f}", f"{np.median(own / times[:, -1]):.2f}")
 
 
+def cached():
+    """The same, once an earlier process has filled JAX's persistent cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        small_fit(folder)
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, small_fit)
+    run_sections(__doc__, small_fit, cached)

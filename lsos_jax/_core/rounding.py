@@ -10,6 +10,7 @@ _UNITS = 64
 """The error of a long sum, in units of its last place."""
 
 
+@jax.jit
 def rounding(value: jax.Array, sensitivity: Scalar = 0.0) -> jax.Array:
     """The largest difference from `value` that rounding alone may cause.
 
