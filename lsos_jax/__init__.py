@@ -36,7 +36,7 @@ from lsos_jax.transforms import (
     svrg_gradient,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Dataset",
     "History",

@@ -10,10 +10,10 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import scipy.sparse
+from helpers import KEY, SOLVERS
 
 import lsos_jax as lsos
 
-KEY = np.array([0, 7], np.uint32)
 STEPS, LATER = 14, 10
 """The updates before the saved state, which is in the middle of an epoch, and those after it."""
 
@@ -37,6 +37,14 @@ def mean_loss(params, indices=slice(None)):
     return jnp.mean(jax.vmap(loss, (None, 0))(params, examples))
 
 
+def run(name, start, epochs):
+    X, objective = rows(64, 3)[0], lsos.logistic(0.1)
+    solver, data = SOLVERS[name](objective), lsos.dataset(X, X[:, 0] > np.cos(np.arange(64)))
+    if not epochs:
+        return solver.init(start, data)
+    return lsos.solve(solver, start, KEY, data, max_epochs=epochs, tol=0).state
+
+
 def transformations():
     """Each takes batches of 16 of the 64 rows."""
     search = optax.scale(-1.0), lsos.scale_by_lsos_linesearch(0.5)
@@ -44,8 +52,6 @@ def transformations():
         "saga_gradient": optax.chain(lsos.saga_gradient(64), optax.sgd(0.5)),
         "lbfgs_and_linesearch": optax.chain(lsos.scale_by_stochastic_lbfgs(4, 2), *search),
     }
-    if lsos.__version__ == "0.1.0":
-        return found
     return found | {
         "svrg_gradient": optax.chain(lsos.svrg_gradient(4), optax.sgd(0.5)),
         "optimizer": lsos.optimizer(4),
@@ -78,17 +84,32 @@ def train(name, now, first, count):
     return jax.lax.scan(step, now, first + jnp.arange(count))[0]
 
 
-def problems():
-    """An objective, a start and data for each form that the state of `lsos_auto` takes."""
-    (X, y), (wide, labels) = rows(256, 3), rows(12, 140)
+def problems(release):
+    """An objective, a start and data for each form that the state of `lsos_auto` takes.
+
+    The first six are named after their forms in 0.2.
+    """
+    (X, y), (wide, labels), tall = rows(256, 3), rows(12, 140), rows(256, 20)
     sparse = scipy.sparse.csr_array(rows(256, 140)[0] * np.eye(140)[np.arange(256) % 140])
-    return {
+    found = {
         "sweeps": (lsos.logistic(0.1), np.zeros(3), lsos.dataset(X, y)),
         "l1": (lsos.logistic(0.1, l1=0.01), np.zeros(3), lsos.dataset(X, y)),
         "low_rank": (lsos.logistic(0.1), np.zeros(140), lsos.dataset(wide, labels)),
         "diagonal": (lsos.logistic(0.1), np.zeros(140), lsos.dataset(sparse, y)),
         "exact": (lsos.finite_sum(loss), start(3), (X, y)),
         "pairs": (lsos.finite_sum(loss), start(260), rows(256, 260)),
+    }
+    if release == "0.2":
+        return found
+    convex, bounded = (lsos.finite_sum(loss, convex=True, bounds=b) for b in (None, (-0.1, 0.1)))
+    return found | {
+        "nonconvex_sweeps": (lsos.sigmoid_least_squares(0.1), np.zeros(20), lsos.dataset(*tall)),
+        "projected": (lsos.logistic(0.1, l1=1e-4), np.zeros(140), lsos.dataset(sparse, y)),
+        "outputs": (lsos.softmax(0.1), np.zeros((3, 2)), lsos.dataset(X, y > 0)),
+        "kronecker": (convex, start(3), (X, y)),
+        "probed_dense": (convex, start(3), rows(12, 3)),
+        "probed_diagonal": (convex, start(260), rows(12, 260)),
+        "bounded": (bounded, start(3), (X, y)),
     }
 
 
@@ -105,9 +126,11 @@ if __name__ == "__main__":
     later = {name: train(name, now, STEPS, LATER)["params"] for name, now in trained.items()}
     text = json.dumps(jax.tree.map(lambda leaf: leaf.tolist(), later), indent=1)
     (folder / f"transformations_{release}_later.json").write_text(text + "\n")
-    if release != "0.1":
-        states = {
-            name: lsos.solve(lsos.lsos_auto(objective), x, KEY, data, max_epochs=2, tol=0).state
-            for name, (objective, x, data) in problems().items()
-        }
-        save(folder / f"auto_{release}", states)
+    save(folder / f"states_{release}", {name: run(name, np.zeros(3), 2) for name in SOLVERS})
+    states = {
+        name: lsos.solve(lsos.lsos_auto(objective), x, KEY, data, max_epochs=2, tol=0).state
+        for name, (objective, x, data) in problems(release).items()
+    }
+    save(folder / f"auto_{release}", states)
+    for receipt in folder.glob(f"*_{release}/commit_success.txt"):  # Orbax writes the path there
+        receipt.write_text("Checkpoint commit was successful\n")

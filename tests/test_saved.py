@@ -11,24 +11,15 @@ import optax
 import orbax.checkpoint as ocp
 import pinned
 import pytest
-from helpers import KEY, ROOT, SOLVERS, output_of, start_python
+from helpers import KEY, ROOT, output_of, start_python
 from jax.flatten_util import ravel_pytree
-from pinned import save
+from pinned import run, save
 
 import lsos_jax as lsos
 from lsos_jax import experiments
 from lsos_jax.experiments.records import describe
 
 SAVED = ROOT / "tests/saved"
-
-
-def run(name, start, epochs):
-    X = np.sin(np.arange(64 * 3).reshape(64, 3) ** 2)
-    solver = SOLVERS[name](lsos.logistic(0.1))
-    data = lsos.dataset(X, X[:, 0] > np.cos(np.arange(64)))
-    if not epochs:
-        return solver.init(start, data)
-    return lsos.solve(solver, start, KEY, data, max_epochs=epochs, tol=0).state
 
 
 def as_saved(path):
@@ -54,9 +45,9 @@ def test_a_run_continued_in_a_new_process_is_equal_bit_for_bit(tmp_path):
     assert whole["lsos_bfgs"].k == 40
 
 
-@pytest.mark.parametrize("release", ["0.1", "0.2"])
+@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
 def test_saved_states_open_and_continue(release):
-    """Both releases saved after the same epochs. Only `lsos_auto` may take another path."""
+    """All releases saved after the same epochs. Only `lsos_auto` may take another path."""
     path = SAVED / f"states_{release}"
     expected = json.loads((SAVED / "params_two_epochs_later.json").read_text())
     states = lsos.restore_state(path, {name: run(name, np.zeros(3), 0) for name in expected})
@@ -81,7 +72,7 @@ def by_place(tree):
     return {jax.tree_util.keystr(place, simple=True, separator="."): a for place, a in leaves}
 
 
-@pytest.mark.parametrize("release", ["0.1", "0.2"])
+@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
 def test_saved_transformations_open_and_continue(release):
     path = SAVED / f"transformations_{release}"
     expected = json.loads((SAVED / f"transformations_{release}_later.json").read_text())
@@ -97,7 +88,10 @@ def test_saved_transformations_open_and_continue(release):
         np.testing.assert_allclose(later["w"], expected[name]["w"], atol=tolerance)
 
 
-@pytest.mark.parametrize("name", [name for name in pinned.transformations() if "optimizer" in name])
+OPTIMIZERS = [name for name in pinned.transformations() if "optimizer" in name]
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
 def test_the_optimizers_state_is_migrated_and_goes_on_to_the_optimum(name):
     path = SAVED / "transformations_0.2"
     now = lsos.restore_state(path, {name: jax.eval_shape(lambda: pinned.fresh(name))})[name]
@@ -114,10 +108,23 @@ def test_the_optimizers_state_is_migrated_and_goes_on_to_the_optimum(name):
     assert slope < (before / 5 if "without" in name else 1e-5 if "float32" in name else 1e-10)
 
 
-@pytest.mark.parametrize("name", pinned.problems())
-def test_each_form_of_lsos_autos_state_opens_and_continues(name):
-    objective, start, data = pinned.problems()[name]
-    solver, path = lsos.lsos_auto(objective), SAVED / "auto_0.2"
+@pytest.mark.slow
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_the_optimizer_goes_on_from_a_state_of_0_3_as_it_did(name):
+    now = lsos.restore_state(SAVED / "transformations_0.3", {name: pinned.fresh(name)})[name]
+    expected = json.loads((SAVED / "transformations_0.3_later.json").read_text())[name]
+    later = pinned.train(name, now, pinned.STEPS, pinned.LATER)["params"]
+    np.testing.assert_allclose(later["w"], expected["w"], atol=1e-3 if "float32" in name else 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [("0.2", name) for name in pinned.problems("0.2")]
+    + [pytest.param("0.3", name, marks=pytest.mark.slow) for name in pinned.problems("0.3")],
+)
+def test_each_form_of_lsos_autos_state_opens_and_continues(release, name):
+    objective, start, data = pinned.problems(release)[name]
+    solver, path = lsos.lsos_auto(objective), SAVED / f"auto_{release}"
     state = lsos.restore_state(path, {name: jax.eval_shape(solver.init, start, data)})[name]
     raw = as_saved(path)[name]
     for field in "params", "k", "num_rejected", "initial_value":
@@ -126,6 +133,21 @@ def test_each_form_of_lsos_autos_state_opens_and_continues(name):
     assert result.status == lsos.Status.CONVERGED
     assert result.grad_norm < 1e-7
     assert result.state.initial_value == state.initial_value
+
+
+@pytest.mark.parametrize("kind", ["auto", "transformations"])
+def test_every_array_that_0_3_saved_comes_back(kind):
+    def fresh():
+        if kind == "transformations":
+            return {name: pinned.fresh(name) for name in pinned.transformations()}
+        problems = pinned.problems("0.3").items()
+        return {
+            name: lsos.lsos_auto(objective).init(*rest) for name, (objective, *rest) in problems
+        }
+
+    path = SAVED / f"{kind}_0.3"
+    found = lsos.restore_state(path, jax.eval_shape(fresh))
+    chex.assert_trees_all_equal(by_place(found), by_place(as_saved(path)))
 
 
 def test_whatever_is_saved_beside_a_state_opens_as_in_orbax(tmp_path):
