@@ -109,6 +109,18 @@ def test_float32_does_follow_a_column_that_is_only_nearly_collinear(seed):
     assert np.mean((features @ result.params - X @ np.linalg.lstsq(X, y)[0]) ** 2) < 2e-4
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_singular_hessian_does_not_stall_the_finish(seed):
+    """The loss is nearly an absolute value, so at times fewer rows bend than there are params."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(2000, 140))
+    y = 1e4 * (X @ rng.normal(size=140) + rng.normal(size=2000))
+    result = lsos.solve(lsos.lsos_auto(lsos.huber()), np.zeros(140), KEY, lsos.dataset(X, y))
+    assert result.status == Status.CONVERGED
+    assert np.linalg.norm(np.clip(X @ result.params - y, -1, 1) @ X / 2000) < 1e-6
+
+
 @pytest.mark.parametrize("size", [1, 150], ids=["as a matrix", "by products"])
 def test_it_leaves_a_saddle(size):
     targets = np.linspace(1, 2, 40 * size).reshape(40, size)

@@ -78,7 +78,7 @@ class Truncated(Quadratic):
         if not problem.convex:
             due = region.idle_steps % _PROBE_INTERVAL == 1
             probe = due, system.probe(self.estimate.diagonal), _SMALL * self._state.scale
-        return truncated_step(system, grad, self.radius, region.failed, probe)
+        return truncated_step(system, grad, self.radius, self._state.scale, region.failed, probe)
 
     def passes(self, num_products: jax.Array) -> jax.Array | int:
         return num_products

@@ -36,17 +36,22 @@ def truncated_step(
     system: NewtonSystem,
     grad: jax.Array,
     radius: jax.Array,
+    scale: jax.Array,
     strict: jax.Array,
     probe: tuple[jax.Array, jax.Array, jax.Array] | None,
 ) -> Step:
     """Steihaug's conjugate gradients. A radius of zero stands for none.
+
+    Even so, rounding the step must not cost more than the objective's `scale`: on a singular
+    Hessian the iterates run off further than a search can come back from.
 
     `probe` is whether to look only for a way off a saddle, the right side for that, and the depth
     of the step down.
     """
     probing, right_side, depth = probe or (False, grad, None)
     unlimited = jnp.finfo(grad.dtype).max ** 0.25
-    radius = jnp.where(probing | (radius == 0), unlimited, radius)
+    farthest = jnp.minimum(jnp.sqrt(scale) / epsilon(grad), unlimited)
+    radius = select(probing, unlimited, jnp.where(radius == 0, farthest, radius))
 
     def enough(now: Iterate) -> jax.Array:
         slow = now.num_products * now.last_term < _DIMINISHING * now.decrement
