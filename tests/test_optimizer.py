@@ -64,6 +64,20 @@ def test_nan_batches_are_skipped_in_float32():
     assert logistic(params.astype(float), np.arange(1024)) - BEST < 1e-7
 
 
+@pytest.mark.parametrize("culprit", ["value_fn", "full_fn"])
+def test_one_nan_in_a_long_gradient_is_seen_although_the_value_is_finite(culprit):
+    def sound(w):
+        return jnp.sum((w - 1) ** 2)
+
+    losses = {"value_fn": sound, "full_fn": sound}
+    losses[culprit] = lambda w: sound(w) + jnp.sqrt(w[2500] ** 2)
+    tx, w = lsos.optimizer(4), jnp.zeros(5000)
+    step = jax.jit(lambda w: tx.update(jax.grad(losses["value_fn"])(w), tx.init(w), w, **losses))
+    updates, state = step(w)
+    chex.assert_tree_all_finite((updates, state))
+    assert np.any(updates != 0) == (culprit == "full_fn")
+
+
 def test_without_full_fn_it_goes_on_improving_and_beats_prodigy():
     errors = train(lsos.optimizer(16), full=False, epochs=200)[2] - BEST
     assert errors[-20:].mean() < errors[10:30].mean() / 3

@@ -83,8 +83,13 @@ def plus_combination(v: PyTree, weights: jax.Array, stack: PyTree) -> PyTree:
     return jax.tree.map(combine, v, stack)
 
 
+def all_finite(*vectors: PyTree) -> jax.Array:
+    """By a sum, which is one call to a library where a reduction of flags is several kernels."""
+    return total(jnp.sum(0 * a) for a in jax.tree.leaves(vectors)) == 0
+
+
 def largest(v: PyTree) -> jax.Array:
-    """The largest magnitude of any entry. It is finite only if all are."""
+    """The largest magnitude of any entry. In a long vector, XLA's maximum can pass over a NaN."""
     return functools.reduce(jnp.maximum, (jnp.max(jnp.abs(a)) for a in jax.tree.leaves(v)))
 
 

@@ -12,7 +12,7 @@ from lsos_jax._core.compiled import jit_arrays
 from lsos_jax._core.control import when
 from lsos_jax._core.splits import as_written, left_to_compiler, splitting_mesh
 from lsos_jax._core.trees import PyTree, cast_like, is_traced
-from lsos_jax._core.vectors import Vector, largest, zero_of, zeros_like
+from lsos_jax._core.vectors import Vector, all_finite, largest, zero_of, zeros_like
 from lsos_jax.parts.protocols import Move
 from lsos_jax.parts.sweep import Sweep
 from lsos_jax.transforms.arguments import (
@@ -128,11 +128,9 @@ def _update(
         anchor = epoch.anchored(before.anchor, x, position == 0, full)
         at_anchor = jax.grad(loss)(anchor.x)
 
-    altered = largest(received - grad)
-    sound = jnp.isfinite(value) & jnp.isfinite(altered)
-    sound &= at_anchor is None or jnp.isfinite(largest(at_anchor))
+    sound, altered = all_finite(value, received - grad, at_anchor), largest(received - grad) > 0
     live = before.live.map(lambda old, entry: old | (sound & (entry != 0)), received)
-    upstream = Upstream.of(received, grad.where(live), x, sound & (altered > 0))
+    upstream = Upstream.of(received, grad.where(live), x, sound & altered)
     batch = Batch(loss, x, value, grad, at_anchor, upstream)
 
     def stepped(carry: tuple[OptimizerState, Vector]) -> tuple[OptimizerState, Vector]:

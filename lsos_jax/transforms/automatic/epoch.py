@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from lsos_jax._core.control import branch, when
 from lsos_jax._core.numerics import epsilon, ratio
 from lsos_jax._core.trees import select
-from lsos_jax._core.vectors import Vector, largest, norm, zeros_like
+from lsos_jax._core.vectors import Vector, all_finite, norm, zeros_like
 from lsos_jax.parts.monotone import Leg
 from lsos_jax.parts.pairs import Pairs, fitted_scale, unit
 from lsos_jax.parts.sweep import Sums, Sweep
@@ -25,7 +25,7 @@ _LOWEST = 10.0
 
 def anchor_at(x: Vector, full: VectorLoss) -> EpochStart:
     value, grad = jax.value_and_grad(full)(x)
-    known = jnp.isfinite(value) & jnp.isfinite(largest(grad))
+    known = all_finite(value, grad)
     return EpochStart(
         x, grad.where(known), jnp.where(known, value, jnp.finfo(value.dtype).max), known
     )
