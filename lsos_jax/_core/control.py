@@ -15,6 +15,7 @@ from jax import lax
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
+from lsos_jax._core.fusion import loop
 from lsos_jax._core.primitives import marker
 from lsos_jax._core.programs import detached
 from lsos_jax._core.trees import select
@@ -56,11 +57,15 @@ def when(flag: jax.Array, update: Callable[[T], T], value: T) -> T:
     def trip(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
         return jnp.asarray(False), keep_idle_lanes(flag, update(carry[1]), carry[1])
 
-    return lax.while_loop(lambda carry: carry[0], trip, (lane_max(flag), value))[1]
+    return loop(lambda carry: carry[0], trip, (lane_max(flag), value))[1]
 
 
 def branch(flag: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute() if flag else otherwise`, for small results. It compiles faster than `when`."""
+    """`compute() if flag else otherwise`, for small results.
+
+    Unlike `when`, it leaves nothing in the program if the flag is a constant. But XLA lays out the
+    arrays in a branch anew, so that a pass there shares few kernels with the others.
+    """
     return lax.cond(
         lane_max(flag), lambda: keep_idle_lanes(flag, compute(), otherwise), lambda: otherwise
     )
@@ -74,7 +79,7 @@ def repeat(step: Callable[[T], tuple[T, jax.Array]], value: T, first: jax.Array 
         new, again = step(old)
         return keep_idle_lanes(active, (again, new), carry)
 
-    return lax.while_loop(lambda carry: lane_max(carry[0]), trip, (jnp.asarray(first), value))[1]
+    return loop(lambda carry: lane_max(carry[0]), trip, (jnp.asarray(first), value))[1]
 
 
 def sum_over(

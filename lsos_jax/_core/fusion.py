@@ -1,4 +1,4 @@
-"""Keeping XLA's CPU compiler from fusing operations, which it does even across its own barrier."""
+"""Keeping XLA's CPU compiler from moving operations, and from fusing them across its barrier."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -24,3 +24,13 @@ def apart(function: Callable[..., T]) -> Callable[..., T]:
 def materialised(array: jax.Array) -> jax.Array:
     """`array`, computed once and written to memory."""
     return apart(lax.optimization_barrier)(array)
+
+
+def loop(unfinished: Callable[[T], jax.Array], trip: Callable[[T], T], first: T) -> T:
+    """`lax.while_loop`, out of which XLA moves no work.
+
+    Whatever it moves needs kernels of its own, and each move copies the loop with all inside it.
+    Out of a loop that may make no trip, the work would also be done for nothing.
+    """
+    end = lax.while_loop(unfinished, trip, first)
+    return set_xla_metadata(end, _xla_disable_loop_instr_hoisting="true")

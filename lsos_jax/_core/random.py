@@ -11,6 +11,8 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
+from lsos_jax._core.fusion import materialised
+
 _ROUNDS = 8
 _GOLDEN = np.uint32(0x9E3779B9)
 
@@ -59,6 +61,12 @@ def draw_rows(seed: jax.Array, size: int, num_rows: int | None) -> jax.Array:
     if size == 1:
         return (seed % np.uint32(num_rows)).astype(jnp.int32)[None]
     return shuffle(seed, positions, num_rows)
+
+
+def noise_like(seed: jax.Array, like: jax.Array) -> jax.Array:
+    """`draw_noise` for each entry of a vector, by one kernel for all calls."""
+    hidden = lax.optimization_barrier(seed)
+    return materialised(draw_noise(hidden, jnp.arange(len(like)), like.dtype))
 
 
 def draw_signs(seed: jax.Array, like: jax.Array) -> jax.Array:

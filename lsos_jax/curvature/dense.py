@@ -39,8 +39,7 @@ class DenseBlocks(NamedTuple):
     def factorised(self, free: jax.Array | None = None, shift: Scalar = 0) -> "DenseInverse":
         identity = jnp.eye(self.blocks.shape[1], dtype=self.blocks.dtype)
 
-        def factor(inputs: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
-            block, diagonal, free = inputs
+        def factor(block: jax.Array, diagonal: jax.Array, free: jax.Array) -> jax.Array:
             found = inverse_cholesky(
                 jnp.where(jnp.outer(free, free), block, identity) + shift * identity
             )
@@ -48,7 +47,13 @@ class DenseBlocks(NamedTuple):
 
         vectors = self.diagonal, jnp.ones(len(self.diagonal), bool) if free is None else free
         inputs = self.blocks, *(_by_output(vector, self.blocks) for vector in vectors)
-        return DenseInverse(self.diagonal, lane_by_lane(lambda: lax.map(factor, inputs)))
+
+        def factors() -> jax.Array:
+            if len(self.blocks) == 1:  # a loop takes time to compile, even for one trip
+                return factor(*(a[0] for a in inputs))[None]
+            return lax.map(lambda each: factor(*each), inputs)
+
+        return DenseInverse(self.diagonal, lane_by_lane(factors))
 
 
 class DenseInverse(NamedTuple):

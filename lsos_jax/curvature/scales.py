@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core.numerics import column_norms, dot, finite_or, positive_or_one, ratio
-from lsos_jax._core.random import draw_noise, mix
+from lsos_jax._core.random import mix, noise_like
+from lsos_jax._core.vectors import largest
 from lsos_jax.curvature import sketches
 from lsos_jax.curvature.layers import FEWEST_SKETCHES, MOST_DENSE, Layers
 from lsos_jax.objectives.general import GeneralProblem
@@ -64,7 +65,7 @@ def equilibrated(product: LinearMap, like: jax.Array, seed: jax.Array) -> jax.Ar
     """
 
     def refine(index: jax.Array, found: jax.Array) -> jax.Array:
-        noise = draw_noise(mix(seed, index), jnp.arange(len(like)), like.dtype)
+        noise = noise_like(mix(seed, index), like)
         diagonal = positive_or_one(found)
         roots = lax.rsqrt(diagonal)
         lengths = finite_or(jnp.abs(product(noise * roots) * roots / noise), 0)
@@ -79,9 +80,9 @@ def _shaped_like(sizes: jax.Array, product: LinearMap, x: jax.Array) -> jax.Arra
 
     The product is with x under random signs, so that x'Dx is a measurement and no guess.
     """
-    noise = draw_noise(jnp.uint32(0), jnp.arange(len(x)), x.dtype)
+    noise = noise_like(jnp.uint32(0), x)
     probe = noise * x * (sizes > 0)
-    probe = jnp.where(jnp.any(probe != 0), probe, ratio(noise, sizes))
-    probe = probe / positive_or_one(jnp.max(jnp.abs(probe)))
+    probe = jnp.where(largest(probe) != 0, probe, ratio(noise, sizes))
+    probe = probe / positive_or_one(largest(probe))
     bend = finite_or(jnp.abs(dot(probe, product(probe))), 0)
     return bend * ratio(sizes, jnp.linalg.norm(probe * sizes)) ** 2

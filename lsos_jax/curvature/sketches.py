@@ -5,26 +5,24 @@ one backward pass, and E[G G'] = sum g_i g_i'. The rows are dealt into groups, a
 a sketch of its own. So all of them together cost one pass, and a few copies of the parameters.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core.control import sum_over
+from lsos_jax._core.fusion import materialised
 from lsos_jax._core.numerics import positive_or_one, ratio
 from lsos_jax._core.random import deal_rows, draw_noise, mix
 from lsos_jax.objectives.general import GeneralSample
 from lsos_jax.objectives.problem import Sample
 
-Factors = Callable[[jax.Array, jax.Array], jax.Array]
 _MOST_AT_ONCE = 32
 """Several groups at once make better matrix products, but each has a gradient of its own."""
 
 
 def of_gradients(everything: Sample, count: int) -> jax.Array:
     """Sketches of the weighted mean of g_i g_i'."""
-    return _sketches(everything, count, jnp.uint32(0), lambda losses, _: jnp.ones_like(losses))
+    return _sketches(everything, count, jnp.uint32(0), False)
 
 
 def of_hessian(everything: Sample, count: int, seed: jax.Array) -> jax.Array:
@@ -33,31 +31,34 @@ def of_hessian(everything: Sample, count: int, seed: jax.Array) -> jax.Array:
     That is exact for least squares, and of the right size for a cross-entropy. Where losses are
     negative their floor is unknown, and their mean size stands in for each.
     """
-
-    def factors(losses: jax.Array, counts: jax.Array) -> jax.Array:
-        terms = jnp.stack([jnp.abs(losses), jnp.ones_like(losses), jnp.minimum(losses, 0)])
-        sizes, number, below = jnp.sum(jnp.where(counts[None], terms, 0), axis=1)
-        heights = jnp.where(below < 0, ratio(sizes, number), losses)
-        return jnp.where(heights > 0, lax.rsqrt(2 * positive_or_one(heights)), 0)
-
-    return _sketches(everything, count, seed, factors)
+    return _sketches(everything, count, seed, True)
 
 
-def _sketches(everything: Sample, count: int, seed: jax.Array, factors: Factors) -> jax.Array:
-    """`count` sketches, in which each row's gradient has a factor that depends on the losses."""
-    sums = everything.total(lambda block: _of_block(block, count, seed, factors))
+def _sketches(everything: Sample, count: int, seed: jax.Array, by_loss: bool) -> jax.Array:
+    """Seed and kind are hidden from the compiler, so that both kinds share their kernels."""
+    hidden = lax.optimization_barrier((seed, jnp.asarray(by_loss)))
+    sums = everything.total(lambda block: _of_block(block, count, *hidden))
     return everything.problem.sum_shards(sums) / jnp.sqrt(everything.count)
 
 
-def _of_block(block: GeneralSample, count: int, seed: jax.Array, factors: Factors) -> jax.Array:
+def _inverse_roots(losses: jax.Array, counts: jax.Array) -> jax.Array:
+    """1 / sqrt(2 l). Only the rows that `counts` marks enter the mean size."""
+    terms = jnp.stack([jnp.abs(losses), jnp.ones_like(losses), jnp.minimum(losses, 0)])
+    sizes, number, below = jnp.sum(jnp.where(counts[None], terms, 0), axis=1)
+    heights = jnp.where(below < 0, ratio(sizes, number), losses)
+    return jnp.where(heights > 0, lax.rsqrt(2 * positive_or_one(heights)), 0)
+
+
+def _of_block(block: GeneralSample, count: int, seed: jax.Array, by_loss: jax.Array) -> jax.Array:
     problem, x = block.problem, block.x
     seed = mix(seed, problem.shard_index + problem.first_row)
 
     def of_rows(rows: jax.Array) -> jax.Array:
         examples, weights = problem.gather(rows)
         losses, backward = jax.vjp(lambda x: problem.losses(x, examples, weights), x)
-        own = draw_noise(mix(seed, 1), rows, x.dtype) * factors(losses, weights > 0)
-        return backward(jnp.where(weights > 0, jnp.sqrt(weights) * own, 0))[0]
+        factors = jnp.where(by_loss, _inverse_roots(losses, weights > 0), 1)
+        own = draw_noise(mix(seed, 1), rows, x.dtype) * factors
+        return backward(materialised(jnp.where(weights > 0, jnp.sqrt(weights) * own, 0)))[0]
 
     def sketch(group: jax.Array) -> jax.Array:
         blocks = problem.in_blocks(deal_rows(seed, group, count, problem.num_rows))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from lsos_jax._core.fusion import apart
 from lsos_jax._core.numerics import dot, epsilon, finite_or, ratio
-from lsos_jax._core.random import draw_noise
+from lsos_jax._core.random import noise_like
 from lsos_jax.curvature import scales
 from lsos_jax.curvature.estimate import Damping, Diagonal, Estimate, Factorised, usable
 from lsos_jax.objectives.problem import LinearMap, Point, Problem
@@ -51,8 +51,7 @@ class NewtonSystem:
 
     def probe(self, diagonal: jax.Array) -> jax.Array:
         """A right side with a part along every eigenvector. At a saddle the gradient lacks one."""
-        noise = draw_noise(jnp.uint32(1), jnp.arange(len(diagonal)), diagonal.dtype)
-        return self.on_free(noise * jnp.sqrt(diagonal))
+        return self.on_free(noise_like(jnp.uint32(1), diagonal) * jnp.sqrt(diagonal))
 
 
 def probed(now: Iterate) -> jax.Array:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from lsos_jax._core.fusion import loop
 from lsos_jax._core.numerics import dot, positive_or_one, ratio
 from lsos_jax._core.trees import Scalar
 from lsos_jax.objectives.problem import LinearMap
@@ -116,4 +116,4 @@ def conjugate_gradients(
         flat=no,
         outside=no,
     )
-    return lax.while_loop(unfinished, iterate, start)
+    return loop(unfinished, iterate, start)

@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from lsos_jax._core.compiled import Stages
 from lsos_jax._core.control import keep_idle_lanes, lane_by_lane, lane_max, when
+from lsos_jax._core.fusion import loop
 from lsos_jax._core.trees import PyTree
 from lsos_jax.running.monitor import Run
 from lsos_jax.running.result import Result
@@ -108,9 +109,7 @@ def _advance(
             jax.debug.callback(_show, device, epoch, task.max_epochs, *worst, ~unfinished(after))
         return after
 
-    end = lax.while_loop(
-        lambda now: unfinished(now) & (passes is None or made(now) <= passes), trip, first
-    )
+    end = loop(lambda now: unfinished(now) & (passes is None or made(now) <= passes), trip, first)
     return end, jnp.stack([unfinished(end), made(end)])
 
 

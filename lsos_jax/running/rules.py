@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from lsos_jax._core import options
-from lsos_jax._core.control import branch
+from lsos_jax._core.control import when
 from lsos_jax._core.numerics import dot, epsilon
 from lsos_jax._core.trees import Scalar, cast_floats, pytree, select
+from lsos_jax._core.vectors import all_finite
 from lsos_jax.running.monitor import Run, observe
 from lsos_jax.running.result import Status
 from lsos_jax.running.runaway import falls_without_end
@@ -66,9 +67,7 @@ class Rule(abc.ABC):
     def __init__(self, method: AnyMethod, state: OwnState, run: Run, tol: jax.Array) -> None:
         self.method, self.run, self.tol = method, run, tol
         self.problem, self.point, self.start = method.problem, run.last, state.initial_value
-        self.finite = jnp.isfinite(self.point.value) & jnp.all(
-            jnp.isfinite(self.point.x) & jnp.isfinite(self.point.grad)
-        )
+        self.finite = all_finite(self.point.value, self.point.x, self.point.grad)
         self.small = (tol > 0) & (self.point.grad_norm <= tol)
         self.gain_so_far = self.start - self.point.value
 
@@ -145,11 +144,11 @@ class WithoutUnits(Rule):
         super().__init__(method, state, run, goal.tol)
         wanted, x = goal.automatic & self.finite & run.running, self.point.x
 
-        def test() -> Assessment:
+        def test(_: object) -> Assessment:
             estimate = method.estimate(state)
             return assess(self.problem, self.point, self.gain_so_far, self._demands(), estimate)
 
-        self.test = branch(wanted & self._could_end(), test, Assessment.skipped(x))
+        self.test = when(wanted & self._could_end(), test, Assessment.skipped(x))
         suspected = run.runaway_epochs > 0
         due = suspected | self._could_end() | (run.epochs % _RUNAWAY_INTERVAL == 1)
         self.endless = falls_without_end(

@@ -38,9 +38,9 @@ def falls_without_end(
         found = end.falling & (~second | (~end.stopped & (end.rate >= -first / 2)))
         return (jnp.asarray(True), found), ~(found | second)
 
-    no = jnp.asarray(False)
-    wanted &= jnp.any(penalty.ridge == 0)  # a constant l2 then takes all this out of the program
-    return branch(wanted, lambda: repeat(try_ray, (no, no), suspected | jnp.any(growing))[1], no)
+    no, worth_a_look = jnp.asarray(False), wanted & (suspected | jnp.any(growing))
+    unpenalised = jnp.any(penalty.ridge == 0)  # a constant l2 takes all this out of the program
+    return branch(unpenalised, lambda: repeat(try_ray, (no, no), worth_a_look)[1], no)
 
 
 class _Walk(NamedTuple):

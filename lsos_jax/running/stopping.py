@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.control import branch, repeat
+from lsos_jax._core.control import repeat, when
 from lsos_jax._core.numerics import dot, epsilon, ratio
 from lsos_jax._core.trees import Scalar, select
-from lsos_jax._core.vectors import norm
+from lsos_jax._core.vectors import largest, norm
 from lsos_jax.curvature.estimate import Estimate
 from lsos_jax.curvature.system import MAX_PROBES, MeasuredSystem, probed, way_down
 from lsos_jax.objectives.problem import Point, Problem
@@ -178,22 +178,26 @@ def _look(
     Each takes the gradient at other points. One loop visits all, so that it is compiled once.
     """
     x, unit, roots = point.x, epsilon(point.x), lax.rsqrt(system.diagonal)
-    visits = [(at_zero, unit**4 * x)]
-    if down is not None:
-        visits += [(jnp.any(down != 0), x + side * down) for side in (1, -1)]
+    near_zero, no = unit**4 * x, jnp.asarray(False)
 
     def visit(to: jax.Array) -> tuple[jax.Array, jax.Array]:
         there = problem.evaluate(problem.penalty.project(to))
         grad, here = (problem.penalty.least_subgradient(p.x, p.grad) for p in (there, point))
         slope = dot(grad, there.x - x)
         # The gradient must shrink with x, for which one factor of `unit` is allowed as a margin.
-        vanishes = jnp.max(jnp.abs(grad * roots)) <= unit**3 * jnp.max(jnp.abs(here * roots))
-        reached_zero = jnp.all(jnp.abs(there.x) <= unit * jnp.abs(x))
+        vanishes = largest(grad * roots) <= unit**3 * largest(here * roots)
+        reached_zero = jnp.max(jnp.abs(there.x) - unit * jnp.abs(x)) <= 0
         return reached_zero & vanishes & (slope <= 0), slope < -depth / 2
 
-    no = jnp.asarray(False)
-    (zero_is_minimum, *_), (_, *sides_fall) = lax.map(
-        lambda each: branch(each[0], lambda: visit(each[1]), (no, no)),
-        tuple(map(jnp.stack, zip(*visits, strict=True))),
-    )
-    return zero_is_minimum, (sides_fall[0] & sides_fall[1]) if sides_fall else no
+    if down is None:
+        return when(at_zero, lambda _: visit(near_zero)[0], no), no
+    has_down = largest(down) > 0
+
+    def trip(carry: tuple[Any, ...]) -> tuple[Any, jax.Array]:
+        """The side is 0 for the look at zero, then 1, and then -1."""
+        side, zero_is_minimum, _ = carry
+        is_minimum, falls = visit(jnp.where(side == 0, near_zero, x + side * down))
+        found = zero_is_minimum | ((side == 0) & is_minimum), (side < 0) & falls
+        return (1 - 2 * side, *found), jnp.where(side == 0, has_down, (side > 0) & falls)
+
+    return repeat(trip, ((~at_zero).astype(x.dtype), no, no), at_zero | has_down)[1:]

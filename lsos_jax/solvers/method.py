@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from lsos_jax._core.closures import Closure
 from lsos_jax._core.numerics import nan_unless
 from lsos_jax._core.trees import PyTree, is_array, shapes_of
+from lsos_jax._core.vectors import all_finite
 from lsos_jax.curvature.estimate import Estimate
 from lsos_jax.objectives.base import data_is_valid
 from lsos_jax.objectives.problem import Point, Problem
@@ -97,8 +98,8 @@ class Method(abc.ABC, Generic[S]):
         """Whether the data is valid, and the options and `arrays` are finite."""
         leaves = jax.tree.leaves(self.options, is_leaf=lambda node: isinstance(node, Closure))
         real = (a for a in leaves if is_array(a) and jnp.issubdtype(a.dtype, jnp.floating))
-        numbers = [jnp.ravel(array).astype(self.problem.dtype) for array in (*real, *arrays)]
-        return data_is_valid(self.problem) & jnp.isfinite(jnp.concatenate(numbers)).all()
+        numbers = (jnp.asarray(array, self.problem.dtype) for array in (*real, *arrays))
+        return data_is_valid(self.problem) & all_finite(*numbers)
 
     def require_matching(self, state: State) -> None:
         """Refuse a state that another solver, other options or other data made."""

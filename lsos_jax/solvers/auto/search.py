@@ -15,6 +15,7 @@ from lsos_jax._core.fusion import materialised
 from lsos_jax._core.numerics import dot, epsilon, finite_or, ratio
 from lsos_jax._core.rounding import rounding
 from lsos_jax._core.trees import Scalar, select
+from lsos_jax._core.vectors import largest
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.parts.monotone import Leg
 from lsos_jax.parts.protocols import Move
@@ -112,7 +113,7 @@ def search(problem: Problem, state: AutoState, path: Path, terms: Terms) -> Foun
         )
         steep = leg.last_slope < terms.steep * jnp.minimum(leg.first_slope, 0)
         longer = good & steep & (t >= 1) & (t < longest)
-        shorter = ~best.kept & ~(leg.first_slope > 0) & jnp.any(end.x != start.x)
+        shorter = ~best.kept & ~(leg.first_slope > 0) & (largest(end.x - start.x) != 0)
         t = jnp.where(longer, jnp.minimum(t * _growth(leg), longest), t * _shrinkage(leg))
         return (t, best), (longer | shorter) & (best.trials < terms.trials)
 
