@@ -104,3 +104,22 @@ def test_binary_labels(labels):
 def test_other_labels_are_refused(labels):
     with pytest.raises(ValueError, match=r"two classes|NaN"):
         lsos.binary_labels(labels)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, lsos.lazy_rows])
+def test_integers_beyond_32_bits_keep_their_values_in_a_dataset(wrap):
+    big = np.array([3_000_000_000, -5_000_000_000, 1])
+    with jax.enable_x64(False):
+        data = lsos.dataset(wrap(big[:, None]), big[::-1], abs(big), offsets=2 * big)
+        value = lsos.least_squares().value(np.ones(1, "f4"), data)
+    assert value == pytest.approx(np.average((3.0 * big - big[::-1]) ** 2 / 2, weights=abs(big)))
+
+
+def test_integers_that_would_wrap_in_any_loss_are_named():
+    big, objective = np.array([3_000_000_000, 1]), lsos.finite_sum(lambda p, row: p * row["id"])
+    with jax.enable_x64(False):
+        with pytest.warns(UserWarning, match=r"data\['id'\] has integers beyond 32 bits"):
+            objective.value(1.0, {"id": big})
+        with pytest.raises(ValueError, match="integers beyond 32 bits"):
+            objective.value(1.0, {"id": lsos.lazy_rows(big)})
+    assert objective.value(1.0, {"id": lsos.lazy_rows(big)}) == big.mean()

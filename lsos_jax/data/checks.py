@@ -10,6 +10,10 @@ import numpy as np
 from lsos_jax._core.trees import is_traced
 
 _ADVICE = "counted from 0. Drop the row or fill in the value."
+WRAPS = (
+    "has integers beyond 32 bits, which JAX wraps round without jax_enable_x64. Turn that on, or "
+    "convert them to floats."
+)
 _ALIGNMENT = 64
 """A CPU uses memory that is so aligned as it is, and so needs no second copy."""
 
@@ -23,10 +27,19 @@ def as_numbers(name: str, values: Any) -> Any:
             _refuse_array(name, error)
     if isinstance(values, np.ndarray):
         values = _plain(name, values)
+        values = values.astype(float) if would_wrap(values) else values
     if values.dtype.kind in "cUSMm":
         raise ValueError(f"{name} must be real numbers, got dtype {values.dtype}.")
     with np.errstate(over="ignore"):  # an overflow is reported as the infinity it leaves
         return values.astype(jax.dtypes.canonicalize_dtype(values.dtype), copy=False)
+
+
+def would_wrap(array: np.ndarray) -> bool:
+    """Whether `array` has integers that JAX cannot hold, as it is without 64-bit types."""
+    if array.dtype.kind not in "iu" or array.dtype.itemsize < 8 or not array.size:
+        return False
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("=")))
+    return limits.bits < 64 and bool(array.min() < limits.min or array.max() > limits.max)
 
 
 def as_floats(array: Any) -> Any:

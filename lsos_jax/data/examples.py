@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse
 
 from lsos_jax._core.numerics import take
+from lsos_jax._core.options import warn_once
 from lsos_jax._core.trees import PyTree, is_array
-from lsos_jax.data.checks import as_numbers
+from lsos_jax.data.checks import WRAPS, as_numbers, would_wrap
 from lsos_jax.data.dataset import Dataset
 from lsos_jax.data.lazy import is_lazy
 from lsos_jax.data.matrix import Dense
@@ -70,5 +71,7 @@ def _is_list_of_numbers(node: Any) -> bool:
 def _as_array(path: Any, leaf: Any) -> Any:
     if scipy.sparse.issparse(leaf):
         raise TypeError(f"{name_of(path)} is sparse: wrap the data with lsos.dataset(X, y).")
+    if isinstance(leaf, np.ndarray) and would_wrap(leaf):  # which does no harm to seeds or hashes
+        warn_once(f"{name_of(path)} {WRAPS}")
     ready = is_array(leaf) and leaf.dtype != object and not np.ma.isMaskedArray(leaf)
     return leaf if ready or is_lazy(leaf) else as_numbers(name_of(path), leaf)

@@ -71,13 +71,14 @@ class LazyRows:
     def num_stored(self) -> int:
         return math.prod(self.shape)
 
-    def read(self, rows: jax.Array) -> jax.Array:
-        """In the stored dtype, if JAX can hold that."""
-        dtype = jax.dtypes.canonicalize_dtype(self.dtype)
+    def read(self, rows: jax.Array, dtype: Any = None) -> jax.Array:
+        """By default in the stored dtype, if JAX can hold that."""
+        dtype = jax.dtypes.canonicalize_dtype(dtype or self.dtype)
         return _READ.bind(self.token, rows, row_shape=self.shape[1:], dtype=dtype)
 
     def take(self, rows: jax.Array) -> Dense:
-        return Dense(as_floats(self.read(rows)))
+        long = self.dtype.itemsize == 8  # such integers must not pass through 32 bits
+        return Dense(as_floats(self.read(rows, float if long else None)))
 
     def require_finite(self, name: str) -> None:
         """Name the first row with a NaN or an infinity."""

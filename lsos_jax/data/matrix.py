@@ -29,21 +29,6 @@ class Operator(Protocol):
     def todense(self) -> jax.Array: ...
 
 
-class Matrix(Operator, Protocol):
-    """A stored matrix, from which batches are taken."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    @property
-    def num_stored(self) -> int: ...
-
-    def take(self, rows: jax.Array) -> Operator: ...
-
-    def column_sizes(self) -> jax.Array:
-        """The largest absolute value in each column."""
-
-
 @pytree
 class Dense:
     values: jax.Array
@@ -64,6 +49,7 @@ class Dense:
         return self.values
 
     def column_sizes(self) -> jax.Array:
+        """The largest absolute value in each column."""
         return jnp.max(jnp.abs(self.values), axis=0)
 
     def matvec(self, x: jax.Array, squared: bool = False) -> jax.Array:

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lsos_jax.data.checks import first_row, own_copy
+from lsos_jax.data.checks import WRAPS, first_row, own_copy, would_wrap
 
 _SOURCES: weakref.WeakValueDictionary[bytes, Any] = weakref.WeakValueDictionary()
 _LISTENERS: dict[object, list[BaseException]] = {}
@@ -105,4 +105,6 @@ def _copy_run(out: np.ndarray, source: Any, start: int) -> None:
         if np.ma.is_masked(rows):
             row = start + (first_row(lambda flag: flag, np.ma.getmask(rows)) or 0)
             raise ValueError(f"A value is missing (masked) in row {row}, counted from 0.")
+        if out.dtype.kind in "iu" and out.itemsize < 8 and would_wrap(rows):
+            raise ValueError(f"The source of these lazy rows {WRAPS}")
         out[...] = rows
