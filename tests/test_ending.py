@@ -148,3 +148,21 @@ def test_ctrl_c_stops_solve():
         process.kill()
     assert "run_in_stages" in errors
     assert "KeyboardInterrupt" in errors
+
+
+def test_a_solve_that_runs_out_of_products_does_not_pass_for_convergence():
+    """Second differences, whose condition number is 1e13. The start is off by a smooth bump."""
+    times = np.linspace(0, 1, 3002)
+    curve = np.sin(7 * times)
+
+    def loss(params, row):
+        padded = jnp.concatenate([curve[:1], params, curve[-1:]])
+        return (padded[row[0]] - 2 * padded[row[0] + 1] + padded[row[0] + 2] - row[1]) ** 2
+
+    solver, data = (
+        lsos.lsos_auto(lsos.finite_sum(loss, convex=True)),
+        (np.arange(3000), np.diff(curve, 2)),
+    )
+    result = lsos.solve(solver, (curve + np.sin(np.pi * times))[1:-1], KEY, data, max_epochs=20)
+    assert np.abs(result.params - curve[1:-1]).max() > 0.5
+    assert result.status == lsos.Status.MAX_EPOCHS

@@ -83,8 +83,8 @@ def _inspect(problem: Problem, end: _End) -> tuple[jax.Array, jax.Array]:
 
     def at_minimum(_: jax.Array) -> jax.Array:
         """A `tol` below rounding stalls a run at the right answer."""
-        gain = end.initial_value - end.value
-        return assess(problem, problem.evaluate(x), gain, Demands(lenient_offset=True)).passed
+        demands = Demands(lenient_offset=True, lenient_solve=True)
+        return assess(problem, problem.evaluate(x), end.initial_value - end.value, demands).passed
 
     sound = (end.status == Status.CONVERGED) | (end.status == Status.MAX_EPOCHS)
     return ~problem.penalty.held(x), when(end.status == Status.STALLED, at_minimum, sound)

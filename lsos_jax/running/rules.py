@@ -188,11 +188,13 @@ class WithoutUnits(Rule):
     def _demands(self) -> Demands:
         """They are eased once the run shows that it can do no better."""
         stalled, descends = self.stalled(), self.method.descends
+        settled = self.run.level_epochs >= _SETTLED
         unseen = epsilon(self.start) * jnp.clip(self.gain_so_far, 0, jnp.abs(self.point.value))
         return Demands(
             lenient_offset=stalled & (self.small | descends),
             lenient_precision=stalled & self.small,
-            slack=jnp.where(descends & (self.run.level_epochs >= _SETTLED), unseen, 0),
+            slack=jnp.where(descends & settled, unseen, 0),
+            lenient_solve=settled,
         )
 
     def _is_at_floor(self) -> jax.Array:

@@ -47,6 +47,8 @@ class Demands(NamedTuple):
     lenient_precision: jax.Array | bool = False
     slack: Scalar = 0.0
     """A further gain that counts as negligible."""
+    lenient_solve: jax.Array | bool = False
+    """Whether a solve that has run out of products counts. It has found only part of the gain."""
 
 
 class Assessment(NamedTuple):
@@ -93,7 +95,7 @@ def assess(
     depth = jnp.where(negligible > 0, _SADDLE_DEPTH * negligible, epsilon(x))
     slopes = jnp.where(system.bent, grad, 0)
     nothing_left, down = _solve(
-        system, slopes, limit, nears_zero, None if problem.convex else depth
+        system, slopes, limit, demands, nears_zero, None if problem.convex else depth
     )
     zero_is_minimum, is_saddle = _look(
         problem, point, system, nears_zero & ~nothing_left, down, depth
@@ -123,6 +125,7 @@ def _solve(
     system: MeasuredSystem,
     slopes: jax.Array,
     limit: jax.Array,
+    demands: Demands,
     nears_zero: jax.Array,
     depth: jax.Array | None,
 ) -> tuple[jax.Array, jax.Array | None]:
@@ -140,14 +143,18 @@ def _solve(
         right_side = select(probing, system.probe(system.diagonal), slopes)
         return system.solve(right_side, enough, select(probing, min(MAX_PROBES, most), most))
 
+    def is_within(end: Iterate) -> jax.Array:
+        counts = (end.num_products < _MAX_PRODUCTS) | demands.lenient_solve
+        return counts & (_decrement(end) <= limit)
+
     if depth is None:
-        return _decrement(solve(False)) <= limit, None
+        return is_within(solve(False)), None
 
     # Both solves are trips of one loop, so that the Hessian's product is compiled once.
     def trip(carry: tuple[Any, ...]) -> tuple[Any, jax.Array]:
         probing, within, _ = carry
         end = solve(probing)
-        within = jnp.where(probing, within, _decrement(end) <= limit)
+        within = jnp.where(probing, within, is_within(end))
         down = jnp.where(probing, way_down(end, depth), 0) * end.search
         return (jnp.asarray(True), within, down), ~probing & (within | nears_zero)
 
@@ -177,17 +184,18 @@ def _look(
 
     Each takes the gradient at other points. One loop visits all, so that it is compiled once.
     """
-    x, unit, roots = point.x, epsilon(point.x), lax.rsqrt(system.diagonal)
-    near_zero, no = unit**4 * x, jnp.asarray(False)
+    x, eps, roots = point.x, epsilon(point.x), lax.rsqrt(system.diagonal)
+    near_zero, no = eps**4 * x, jnp.asarray(False)
 
     def visit(to: jax.Array) -> tuple[jax.Array, jax.Array]:
         there = problem.evaluate(problem.penalty.project(to))
         grad, here = (problem.penalty.least_subgradient(p.x, p.grad) for p in (there, point))
         slope = dot(grad, there.x - x)
-        # The gradient must shrink with x, for which one factor of `unit` is allowed as a margin.
-        vanishes = largest(grad * roots) <= unit**3 * largest(here * roots)
-        reached_zero = jnp.max(jnp.abs(there.x) - unit * jnp.abs(x)) <= 0
-        return reached_zero & vanishes & (slope <= 0), slope < -depth / 2
+        # The gradient must shrink with x, for which one factor of `eps` is allowed as a margin.
+        vanishes = largest(grad * roots) <= eps**3 * largest(here * roots)
+        reached_zero = jnp.max(jnp.abs(there.x) - eps * jnp.abs(x)) <= 0
+        finite_and_falling = slope <= 0  # the two maxima could pass over a NaN
+        return reached_zero & vanishes & finite_and_falling, slope < -depth / 2
 
     if down is None:
         return when(at_zero, lambda _: visit(near_zero)[0], no), no
