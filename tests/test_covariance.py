@@ -273,3 +273,11 @@ def test_bad_input():
         jax.jacfwd(errors)(LABELS)
     with pytest.raises(TypeError, match="robust must be True or False"):
         lsos.covariance(LOGISTIC, np.zeros(5), lsos.dataset(X, LABELS), robust="HC1")
+
+
+def test_a_hessian_that_is_not_finite_gives_nan_and_not_that_of_the_penalty():
+    objective = lsos.finite_sum(lambda p, row: jnp.abs(row[0] @ p - row[1]) ** 1.5, 0.01)
+    exact_on_empty_rows = np.where(X.any(1), Y, 0)
+    with pytest.warns(UserWarning, match="Hessian is not finite"):
+        matrix = lsos.covariance(objective, np.ones(4), (X, exact_on_empty_rows))
+    assert np.isnan(matrix).all()

@@ -177,3 +177,17 @@ def test_a_row_without_weight_may_lie_outside_the_domain_unless_weights_move():
     weights = np.array([1.0, 1.0, 0.0])
     assert jax.jit(jax.grad(jax.grad(ours)))(1.0, weights) == pytest.approx(2 * 2 / 2**3)
     assert np.isnan(jax.jit(jax.grad(ours, 1))(1.0, weights)[2])
+
+
+def test_a_hessian_that_is_not_finite_gives_nan_and_not_that_of_the_penalty():
+    def loss(params, row):
+        return jnp.abs(row[0] @ params - row[1]) ** 1.5
+
+    def params(l2, data):
+        return solution(lsos.finite_sum(loss, l2, convex=True), data, np.zeros(4)).params
+
+    both = jax.jit(lambda l2, data: jax.jvp(lambda l2: params(l2, data), (l2,), (1.0,)))
+    x, slope = both(0.01, (X, Y))
+    np.testing.assert_allclose(slope, (both(0.0101, (X, Y))[0] - x) / 1e-4, rtol=0.02)
+    x, slope = both(0.01, (X * (WEIGHTS > 0)[:, None], Y * (WEIGHTS > 0)))
+    assert np.isfinite(x).all() and np.isnan(slope).all()

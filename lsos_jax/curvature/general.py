@@ -67,7 +67,7 @@ class ProbedDense(SketchedDense):
 
     def __call__(self, everything: Any, request: Request) -> tuple[DenseBlocks, None]:
         problem = self.problem
-        matrix = problem.matrix_of(everything.loss_hessian())
+        matrix = finite_or(problem.matrix_of(everything.loss_hessian()), 0)
         diagonal = _bent(jnp.abs(jnp.diagonal(matrix)), everything, request)
         scaled = in_units_of(diagonal, matrix)
         if not problem.convex:

@@ -17,7 +17,8 @@ from jax import lax
 
 from lsos_jax._core.control import lane_by_lane, sum_over
 from lsos_jax._core.fusion import apart
-from lsos_jax._core.numerics import dot, epsilon, positive_or_one, ratio, scale_rows
+from lsos_jax._core.numerics import dot, epsilon, finite_or, positive_or_one, ratio, scale_rows
+from lsos_jax._core.vectors import all_finite
 from lsos_jax.objectives.problem import Point, Problem, Sample
 
 _TRUSTED, _LOST = 2 / 3, 3 / 2
@@ -58,27 +59,34 @@ class Inverse(NamedTuple):
 
 
 class Surroundings:
-    """The curvature at a point, on the entries that are `active`: not held, and not straight."""
+    """The curvature at a point, on the entries that are `active`: not held, and not straight.
+
+    Attributes:
+        defined: whether the Hessian is finite on the entries that are not held.
+    """
 
     def __init__(self, problem: Problem, point: Point) -> None:
         self._problem, self._point = problem, point
         self._everything = problem.around(point)
         self._hessian_times = apart(functools.partial(_hessian_times, problem))
         identity = jnp.eye(problem.size, dtype=problem.dtype)
-        self._hessian = self._hessian_times(self._everything.x, identity)
+        hessian = self._hessian_times(self._everything.x, identity)
+        free = ~problem.penalty.held(point.x)
+        self.defined = all_finite(jnp.where(jnp.outer(free, free), hessian, 0))
+        self._hessian = finite_or(hessian, 0)
         self.diagonal = jnp.abs(jnp.diagonal(self._hessian))
-        self.active = ~problem.penalty.held(point.x) & (self.diagonal > 0)
+        self.active = free & (self.diagonal > 0)
         self.sizes = self._everything.grad_sizes()
 
     def directions(self) -> Directions:
-        problem, unit = self._problem, epsilon(self.diagonal)
+        problem, eps = self._problem, epsilon(self.diagonal)
         # The other entries stay in the matrices as unit vectors, so that shapes are fixed.
         diagonal = jnp.where(self.active, self.diagonal, 1)
         rough = jnp.where(jnp.outer(self.active, self.active), self._hessian, jnp.diag(diagonal))
         roots = jnp.sqrt(diagonal)[:, None]
-        first = _whitening(rough / roots / roots.T, unit**_TRUSTED)[0] / roots
+        first = _whitening(rough / roots / roots.T, eps**_TRUSTED)[0] / roots
         images = self._images(self._everything.x, first)
-        lost = unit ** (_LOST - _TRUSTED)
+        lost = eps ** (_LOST - _TRUSTED)
         turn, bends = _whitening(dot(first.T, images), lost)
         basis, images = dot(first, turn), dot(images, turn)
         own = scale_rows(self.active, basis)
@@ -106,19 +114,19 @@ class Surroundings:
 
     def _is_real(self, basis: jax.Array, scatter: jax.Array) -> jax.Array:
         """Whether each direction's curvature is too large for rounding, or is borne out."""
-        problem, unit = self._problem, epsilon(basis)
+        problem, eps = self._problem, epsilon(basis)
 
         def squared_lengths(scales: jax.Array) -> jax.Array:
             return jnp.sum((scales.reshape(-1, 1) * basis) ** 2, axis=0)
 
         share = 1 / positive_or_one(squared_lengths(jnp.sqrt(self.diagonal)))
         noise = ratio(problem.total_rows * jnp.diagonal(scatter), squared_lengths(self.sizes))
-        by_rows = noise > jnp.maximum(_BORNE_OUT * share, unit**_LOST)
+        by_rows = noise > jnp.maximum(_BORNE_OUT * share, eps**_LOST)
         by_penalty = squared_lengths(jnp.sqrt(problem.ridge)) > 1 / 2
-        return (share > unit**_TRUSTED / 2) | by_rows | by_penalty
+        return (share > eps**_TRUSTED / 2) | by_rows | by_penalty
 
     def _images(self, x: jax.Array, basis: jax.Array) -> jax.Array:
-        images = self._hessian_times(x, scale_rows(self.active, basis))
+        images = finite_or(self._hessian_times(x, scale_rows(self.active, basis)), 0)
         return jnp.where(self.active[:, None], images, basis)
 
 

@@ -5,6 +5,7 @@ read as a matrix, and the sums of G G' and of G'G over its sketches are its two 
 Shampoo (Gupta et al. 2018). M is diagonal in their eigenvectors.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -62,7 +63,7 @@ class Factors(NamedTuple):
         return cls(units, Basis(left, right), usable(squares + base))
 
     def solve(self, v: jax.Array, shift: Scalar) -> jax.Array:
-        v = self.basis.into(v.reshape(self.units.shape) / self.units)
+        v = self.basis.into(v / self.units)
         return (self.basis.back(v / (self.values + shift)) / self.units).ravel()
 
 
@@ -104,8 +105,7 @@ class Kronecker(NamedTuple):
         return self
 
     def solve(self, v: jax.Array, damping: Damping = None) -> jax.Array:
-        ends = np.cumsum([factors.units.size for factors in self.layers])[:-1]
-        pieces = zip(self.layers, jnp.split(v, ends), strict=True)
+        pieces = zip(self.layers, _split([a.units for a in self.layers], v), strict=True)
         shift = 0.0 if damping is None else damping * self.mean
         return jnp.concatenate([factors.solve(piece, shift) for factors, piece in pieces])
 
@@ -118,7 +118,7 @@ def _rotated(sketches: jax.Array, base: jax.Array) -> tuple[jax.Array, jax.Array
     return vectors, values, dot(base, vectors**2)
 
 
-def _split(layers: tuple[Layer, ...], vectors: jax.Array) -> list[jax.Array]:
+def _split(layers: Sequence[Layer | jax.Array], vectors: jax.Array) -> list[jax.Array]:
     """The last axis as one matrix for each layer."""
     ends = np.cumsum([layer.size for layer in layers])[:-1]
     pieces = zip(layers, jnp.split(vectors, ends, axis=-1), strict=True)

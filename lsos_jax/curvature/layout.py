@@ -9,7 +9,7 @@ import numpy as np
 from lsos_jax._core.vectors import Vector
 from lsos_jax.curvature.layers import EIGH, Layer, Shape, as_matrices
 
-_MOST_DENSE = 128
+_MOST_IN_ONE_FACTOR = 128
 """Up to this many parameters are one layer, with one dense factor."""
 _ENTRIES, _MULTIPLICATIONS = 4, 160
 """For each parameter: the most entries of all factors, and the most work of a change of basis."""
@@ -34,7 +34,7 @@ class RunningLayers:
     def __init__(self, like: Vector) -> None:
         shapes = [leaf.shape for leaf in like.leaves]
         self.size = sum(map(math.prod, shapes))
-        if self.size <= _MOST_DENSE:
+        if self.size <= _MOST_IN_ONE_FACTOR:
             self.layers = [Layer((self.size, 1), (self.size > 1, False))]
         else:
             self.layers = self._shortest_axes_first(list(as_matrices(shapes)))

@@ -6,7 +6,7 @@ from jax import lax
 
 from lsos_jax._core.numerics import column_norms, dot, finite_or, positive_or_one, ratio
 from lsos_jax._core.random import mix, noise_like
-from lsos_jax._core.vectors import largest
+from lsos_jax._core.vectors import largest, norm
 from lsos_jax.curvature import sketches
 from lsos_jax.curvature.layers import FEWEST_SKETCHES, MOST_DENSE, Layers
 from lsos_jax.objectives.general import GeneralProblem
@@ -41,7 +41,7 @@ def hessian_and_diagonal(everything: Sample, sizes: jax.Array) -> tuple[LinearMa
     if isinstance(problem, LinearProblem):
         return product, everything.total(LinearSample.hessian_diagonal)
     if is_tiny(problem) or (has_few_rows(problem) and problem.size <= MOST_DENSE):
-        matrix = problem.matrix_of(product)
+        matrix = finite_or(problem.matrix_of(product), 0)
         return lambda v: dot(matrix, v), jnp.abs(jnp.diagonal(matrix))
     if has_few_rows(problem):
         return product, equilibrated(product, everything.x, jnp.uint32(0))
@@ -85,4 +85,4 @@ def _shaped_like(sizes: jax.Array, product: LinearMap, x: jax.Array) -> jax.Arra
     probe = jnp.where(largest(probe) != 0, probe, ratio(noise, sizes))
     probe = probe / positive_or_one(largest(probe))
     bend = finite_or(jnp.abs(dot(probe, product(probe))), 0)
-    return bend * ratio(sizes, jnp.linalg.norm(probe * sizes)) ** 2
+    return bend * ratio(sizes, norm(probe * sizes)) ** 2

@@ -1,4 +1,4 @@
-"""What experiments need from outside: optional packages, a cache, and safe writes."""
+"""What experiments need from outside: a cache, and safe writes."""
 
 import contextlib
 import os

@@ -9,7 +9,6 @@ from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from lsos_jax._core.calculus import hessian_product
 from lsos_jax._core.closures import close
@@ -35,7 +34,7 @@ T = TypeVar("T")
 RowLoss = Callable[[PyTree, PyTree], jax.Array]
 
 _ALL_ENTRIES = 2**23
-"""Up to this many, it takes all rows at once if that spares copying them into blocks."""
+"""Up to this many numbers, a pass takes all rows at once if that spares copying them."""
 _PARAMETER_COPIES = 8
 """Each block gives a gradient of its own. So its rows must cost at least as much as this many."""
 _VERY_SPARSE = 0.05
@@ -247,9 +246,6 @@ class GeneralSample(Sample):
 
         def line(t: jax.Array) -> jax.Array:
             moved, point = self.x + t * direction, x + problem.shared(t) * rates
-            if not problem.penalty.smooth:  # rounding must not take the loss outside the box
-                fixed = lax.stop_gradient(point)
-                point = problem.penalty.project(fixed) + (point - fixed)
             loss = self.sum_blocks(lambda loss: loss(point), point[0])
             return self._mean(loss) + dot(problem.ridge * moved, moved) / 2
 

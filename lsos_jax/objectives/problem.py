@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from lsos_jax._core.control import blocks_of, branch, ceil_div
 from lsos_jax._core.fusion import apart
-from lsos_jax._core.numerics import dot, finite_or, ratio, scale_rows, take
+from lsos_jax._core.numerics import dot, ratio, scale_rows, take
 from lsos_jax._core.primitives import is_constant, same_on_devices
 from lsos_jax._core.trees import PyTree
 from lsos_jax._core.vectors import norm
@@ -220,12 +220,12 @@ class Problem(abc.ABC):
         return same_on_devices(value, self.shard.axis) if self.shard else value
 
     def matrix_of(self, product: LinearMap) -> jax.Array:
-        """A symmetric map as a matrix, with zeros where it is not finite."""
+        """A symmetric map as a matrix."""
         columns = None if self.shard else _COLUMNS_AT_ONCE  # devices exchange only vectors
         identity = jnp.eye(self.size, dtype=self.dtype)
         if columns and self.size <= columns:
-            return finite_or(jax.vmap(product)(identity), 0)
-        return finite_or(lax.map(product, identity, batch_size=columns), 0)
+            return jax.vmap(product)(identity)
+        return lax.map(product, identity, batch_size=columns)
 
     @property
     def shard_index(self) -> jax.Array | int:

@@ -68,6 +68,7 @@ class _Covariance(NamedTuple):
     matrix: jax.Array
     errors: PyTree
     valid: jax.Array
+    has_hessian: jax.Array
     at_minimum: jax.Array
 
 
@@ -87,7 +88,13 @@ def _checked(objective: Objective, params: PyTree, data: PyTree, robust: bool) -
         return estimate
     if not estimate.valid:
         objective.raise_for_data(params, data)
-    if not (estimate.valid and estimate.at_minimum):
+    if estimate.valid and not estimate.has_hessian:
+        warnings.warn(
+            "The Hessian is not finite at these params, so their covariance is NaN. Look for a row "
+            "whose loss has no second derivative there, as abs(r) ** 1.5 has none at zero.",
+            stacklevel=4,
+        )
+    elif not (estimate.valid and estimate.at_minimum):
         warnings.warn(
             "The params are far from a minimum of this objective on this data, so their "
             "covariance means little. Pass those of a run that has converged.",
@@ -112,14 +119,16 @@ def _estimate(problem: Problem, params: PyTree, robust: bool) -> _Covariance:
         factor = jnp.sqrt(_dispersions(problem, x, inverse))[:, None] * inverse.factor
         matrix = dot(factor, factor.T) / problem.total_weight
     valid = data_is_valid(problem) & jnp.isfinite(point.value + point.grad_norm)
-    known = inverse.identified & ~runs_off & valid
-    unknown = ~known & ~problem.penalty.held(x) & valid
+    usable = valid & around.defined
+    known = inverse.identified & ~runs_off & usable
+    unknown = ~known & ~problem.penalty.held(x) & usable
     variances = jnp.where(unknown, jnp.inf, jnp.abs(jnp.diagonal(matrix)) * nan_unless(known, x))
     matrix = (matrix + matrix.T) / 2 * nan_unless(jnp.outer(known, known), x)
     return _Covariance(
         jnp.fill_diagonal(matrix, variances, inplace=False),
         problem.unflatten(jnp.sqrt(variances)),
         valid,
+        around.defined,
         near & ~inverse.is_saddle & jnp.all(x == given),
     )
 

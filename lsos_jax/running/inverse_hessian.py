@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from lsos_jax._core.control import when
 from lsos_jax._core.numerics import epsilon, nan_unless, positive_or_one
-from lsos_jax._core.vectors import norm
+from lsos_jax._core.vectors import all_finite, norm
 from lsos_jax.curvature.estimate import Request
 from lsos_jax.curvature.system import MeasuredSystem
 from lsos_jax.objectives.problem import Problem
@@ -48,10 +48,12 @@ def solve_free(problem: Problem, x: jax.Array, free: jax.Array, v: jax.Array) ->
 
         right_side = scaled(slopes / size / roots)
         end = conjugate_gradients(lambda u: scaled(scaled(u)), right_side, enough, _MAX_PRODUCTS, 0)
-        return end.direction / roots, enough(end)
+        return end.direction / roots, enough(end) & jnp.isfinite(end.residual_square)
 
     singular = ~found & (end.flat | runs_off(end)) & jnp.isfinite(end.curvature)
     direction, found = when(singular, least_squares, (end.direction, found))
+    # The system reads curvature that is not finite as none, which suits only a search.
+    found &= all_finite(system.on_free(problem.around(point).hessian()(direction)))
     step = _without_shifts(problem, free, -size * direction)
     return jnp.where(free, step * nan_unless(found, x), v)
 

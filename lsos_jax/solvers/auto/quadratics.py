@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from lsos_jax._core.control import branch
 from lsos_jax._core.cost import PRODUCT_SPEEDUP
-from lsos_jax._core.numerics import dot
+from lsos_jax._core.numerics import dot, finite_or
 from lsos_jax._core.trees import select
 from lsos_jax._core.vectors import norm
 from lsos_jax.curvature.estimate import Diagonal, least_curvature, usable
@@ -110,7 +110,8 @@ class Exact(Quadratic):
 
     def __init__(self, everything: Sample, state: AutoState, grad: jax.Array) -> None:
         problem, root = everything.problem, jnp.sqrt(state.scale)
-        self._matrix, self._passes = problem.matrix_of(everything.hessian()), problem.size
+        self._matrix = finite_or(problem.matrix_of(everything.hessian()), 0)
+        self._passes = problem.size
         if _is_cautious(problem) and problem.size <= problem.total_rows:
             self._matrix = select(
                 *_gauss_newton(everything, state, grad, self._matrix), self._matrix
@@ -153,7 +154,7 @@ def _gauss_newton(
 ) -> tuple[jax.Array, jax.Array]:
     """Whether the Gauss-Newton matrix should serve for this step; and that matrix."""
     product, is_sum_of_squares = everything.gauss_newton()
-    matrix, region = everything.problem.matrix_of(product), state.region
+    matrix, region = finite_or(everything.problem.matrix_of(product), 0), state.region
     far = jnp.sqrt(state.scale) / _SMALL
     step = exact_step(matrix, grad, usable(jnp.diagonal(matrix)), far).direction
     decrement, value = -dot(step, grad), state.anchor.value

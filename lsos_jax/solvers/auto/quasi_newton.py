@@ -27,7 +27,7 @@ _AGEING = 5
 _EPOCH_SHARE, _FEWEST_STEPS, _MOST_STEPS = 8, 4, 64
 """An epoch that begins at step k holds k / 8 steps, within these limits."""
 _MOST_PROJECTED = 48
-"""Newton's method takes about this many passes at best, so a trial at most doubles its cost."""
+"""Newton's method takes about this many passes at best, so these steps at most double the cost."""
 _OVERSHOOT = 4
 """An entry aims at most this many times as far as its side. A huge aim would mislead the pairs."""
 
@@ -100,7 +100,7 @@ class Projected(QuasiNewton):
     """With bounds or kinks: steps on the free entries, over the estimate's diagonal alone.
 
     Each face would need its own factorisation. Where the diagonal is not enough, the faces also
-    keep spoiling the pairs, so these steps get one trial and then leave the run to Newton's method.
+    keep spoiling the pairs, so these steps run once and then leave the run to Newton's method.
     """
 
     def init(self, x: jax.Array) -> Memory:

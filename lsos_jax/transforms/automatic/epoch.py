@@ -61,10 +61,10 @@ def judged(
         ceiling = jnp.where(trusted, sweep.next_ceiling(epoch, state.ceiling, lower), ceiling)
         anchor = select(undone, old._replace(x=x + (old.x - x)), new)
         # A shorter gradient changes the loss by less than its last place in a step.
-        rounding = ratio(epsilon(loss) * jnp.abs(loss), state.scale) * epoch.batches**2
+        least_square = ratio(epsilon(loss) * jnp.abs(loss), state.scale) * epoch.batches**2
         state = state._replace(
             bias=state.bias.judged(
-                lambda v: curvature.back(curvature.solve(curvature.into(v))), rounding
+                lambda v: curvature.back(curvature.solve(curvature.into(v))), least_square
             ),
             pairs=_with_pair(state, new, upstream).forgotten(~trusted),
             momentum=state.momentum.where(~undone),

@@ -19,7 +19,7 @@ from lsos_jax.parts.monotone import MAX_TRIALS
 _MOST_BEND = 0.9
 """The bend may use up this share of what the slope promises: Armijo's test with a tenth."""
 _LEAST, _MOST = 0.01, 10.0
-"""One batch's curvature counts as no less and no more than these multiples of that mean."""
+"""One batch's curvature counts as between these multiples of the batches' running mean."""
 
 
 class Trial(NamedTuple):

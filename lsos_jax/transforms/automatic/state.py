@@ -12,8 +12,8 @@ from lsos_jax.parts.sweep import Sums
 from lsos_jax.transforms.automatic.noise import Bias, Share
 
 _FEWEST_PAIRS, _MOST_PAIRS, _CHEAP = 2, 6, 2**17
-"""The most fit into a state of 30 vectors. Every step reads them all, and a large model gains
-little from them, so beyond the fewest they have at most so many entries."""
+"""Six pairs keep the state within 30 vectors. Every step reads them all, and a large model gains
+little from them, so more than two are kept only while they have at most this many entries."""
 
 
 class EpochStart(NamedTuple):
