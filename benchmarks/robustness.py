@@ -203,5 +203,23 @@ def precision():
             row(name, label, *worst, statuses(results))
 
 
+def slow():
+    """The hardest cases that docs/limits.md names, on one seed."""
+    rng, (wide, labels) = np.random.default_rng(0), load("arcene")
+    X = rng.normal(size=(2000, 140))
+    y = X @ rng.normal(size=140) + rng.normal(size=2000)
+    l1 = np.abs(wide.T @ labels).max() / (2 * len(labels)) / 100
+    header("problem", "epochs", "steps", "passes", "status")
+    for name, objective, data in [
+        ("huber, errors of 1e4", lsos.huber(), lsos.dataset(X, 1e4 * y)),
+        ("huber, errors of 1e6", lsos.huber(), lsos.dataset(X, 1e6 * y)),
+        ("arcene with l1", lsos.logistic(l1=l1), lsos.dataset(wide, labels)),
+    ]:
+        end = lsos.solve(lsos.lsos_auto(objective), jnp.zeros(data.shape[1]), keys(1)[0], data)
+        passes, status = end.history.data_passes[-1], lsos.Status(int(end.status)).name
+        row(name, end.epochs, end.state.k, f"{passes:.0f}", status)
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, real, against_tuned, perturbed, sigmoid, general, network, precision)
+    sections = real, against_tuned, perturbed, sigmoid, general, network, precision, slow
+    run_sections(__doc__, *sections)

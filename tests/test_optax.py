@@ -1,6 +1,7 @@
 """Our parts in optax's chains, and optax in our solvers."""
 
 import functools
+import inspect
 
 import chex
 import equinox as eqx
@@ -215,3 +216,8 @@ def test_clipping_after_the_direction():
     solver = lsos.build_solver(OBJECTIVE, transform=optax.clip_by_global_norm(0.01))
     states, _ = take_steps(solver, ZERO, (X, Y), 30)
     np.testing.assert_allclose(np.linalg.norm(np.diff(states.params, axis=0), axis=1), 0.01)
+
+
+def test_the_line_search_has_the_defaults_of_the_solvers():
+    ours, theirs = map(inspect.signature, (lsos.scale_by_lsos_linesearch, lsos.parts.line_search))
+    assert all(ours.parameters[name] == theirs.parameters[name] for name in ours.parameters)

@@ -58,7 +58,7 @@ def finite_sum(
         loss: a twice differentiable function that returns a scalar.
         l2: the strength of the quadratic penalty: one number, or a pytree like the parameters
             whose leaves broadcast to theirs.
-        convex: declare the loss convex, which turns damping off.
+        convex: declare the loss convex, which turns off damping and the search for saddles.
         l1: the strength of the absolute penalty, like `l2`. Only `lsos_auto` takes it.
         bounds: `(lower, upper)`, each like `l2` or None. Only `lsos_auto` takes them, and it never
             evaluates the loss outside.

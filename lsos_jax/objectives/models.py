@@ -34,7 +34,8 @@ def linear_model(
             `params`.
         intercept: if true, `params` has one more entry or row, the last, which is added to every
             margin. A single number for `l2`, `l1` or a bound leaves it free.
-        convex: declare the loss convex in the margins, which turns damping off.
+        convex: declare the loss convex in the margins, which turns off damping and the search for
+            saddles.
         l1: the strength of the absolute penalty, like `l2`. Only `lsos_auto` takes it.
         bounds: `(lower, upper)`, each like `l2` or None. Only `lsos_auto` takes them.
     """

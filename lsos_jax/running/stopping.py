@@ -90,8 +90,8 @@ def assess(
     nears_zero = (remaining >= 0) & (remaining <= precision**2 * gain)
     nears_zero &= extent <= _PRECISION[bits].lenient ** 2 * gain
     # An entry without curvature has no Newton step, so its rows' gradients have to cancel.
-    flat_ones_cancel = jnp.all(system.bent | (jnp.abs(grad) <= offset * system.sizes))
-    limit = jnp.where(flat_ones_cancel, negligible, -1)
+    accounted_for = system.bent | (jnp.abs(grad) <= offset * system.sizes)
+    limit = jnp.where(jnp.sum(~accounted_for, dtype=x.dtype) == 0, negligible, -1)
     depth = jnp.where(negligible > 0, _SADDLE_DEPTH * negligible, epsilon(x))
     slopes = jnp.where(system.bent, grad, 0)
     nothing_left, down = _solve(
@@ -194,8 +194,8 @@ def _look(
         # The gradient must shrink with x, for which one factor of `eps` is allowed as a margin.
         vanishes = largest(grad * roots) <= eps**3 * largest(here * roots)
         reached_zero = jnp.max(jnp.abs(there.x) - eps * jnp.abs(x)) <= 0
-        finite_and_falling = slope <= 0  # the two maxima could pass over a NaN
-        return reached_zero & vanishes & finite_and_falling, slope < -depth / 2
+        falling = slope <= 0  # it also refuses a NaN, which the maxima could pass over
+        return reached_zero & vanishes & falling, slope < -depth / 2
 
     if down is None:
         return when(at_zero, lambda _: visit(near_zero)[0], no), no
