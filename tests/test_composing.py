@@ -81,6 +81,7 @@ RUNS += [("lsos_bfgs", "stream"), ("lsos_newton", "sparse"), ("ggr", "softmax"),
 
 
 @pytest.mark.parametrize(("solver", "name"), RUNS)
+@pytest.mark.slow
 def test_an_empty_grid_and_its_gradient_under_strict_promotion(solver, name):
     def run(l2):
         objective, start, data = problem(name, l2)

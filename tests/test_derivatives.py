@@ -95,6 +95,7 @@ def test_a_failed_lane_is_nan_alone_and_options_get_zero():
     assert not any(other[0].any() for other in others)
 
 
+@pytest.mark.slow
 def test_with_tol_zero_the_iterations_are_differentiated():
     def run(step):
         solver = lsos.lsos_bfgs(lsos.logistic(0.1), initial_step=step)
@@ -149,6 +150,7 @@ def test_second_derivatives_through_a_loop_of_solves(over, sharded):
 
 
 @pytest.mark.parametrize("general", [False, True])
+@pytest.mark.slow
 def test_derivatives_by_weights_of_zero(general):
     def objective(l2):
         if general:
@@ -168,6 +170,7 @@ def test_derivatives_by_weights_of_zero(general):
     np.testing.assert_allclose(*mixed, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_row_without_weight_may_lie_outside_the_domain_unless_weights_move():
     def ours(l2, weights):
         objective = lsos.finite_sum(lambda w, row: (w - jnp.sqrt(row[1])) ** 2 / 2, l2)

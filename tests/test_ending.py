@@ -37,6 +37,7 @@ def test_minima_on_bounds_where_slope_or_curvature_is_not_finite(dtype, convex):
 
 
 @pytest.mark.parametrize("bounds", [None, (-0.5, 0.5)])
+@pytest.mark.slow
 def test_a_wide_run_leaves_a_saddle(bounds):
     weights, start = np.linspace(1, 30, 300), np.r_[0, np.full(299, 0.4)]
     result = whole(lambda x: weights @ (x**2 - 1) ** 2, start, bounds)

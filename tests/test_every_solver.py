@@ -16,7 +16,10 @@ X, Y = classification()
 L2, ZERO = 0.1, np.zeros(5)
 
 
-@pytest.fixture(params=SOLVERS, scope="module")
+@pytest.fixture(
+    params=[pytest.param(n, marks=[pytest.mark.slow] * (n not in SEARCHING)) for n in SOLVERS],
+    scope="module",
+)
 def make(request):
     return SOLVERS[request.param]
 

@@ -95,6 +95,7 @@ def test_a_new_pair_acts_from_the_next_update():
     np.testing.assert_allclose(scaled, [1, 1, 1, 1, 1, 0.25, 0.25])
 
 
+@pytest.mark.slow
 def test_vmap_over_seeds_and_steps():
     def run(key, step):
         return train(chain(step), key)[0]
@@ -157,6 +158,7 @@ def test_with_optaxs_own_search():
 
 
 @pytest.mark.parametrize("library", ["flax", "equinox"])
+@pytest.mark.slow
 def test_it_trains_a_network(library):
     key = jax.random.key(0)
     if library == "flax":

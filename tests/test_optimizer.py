@@ -139,6 +139,7 @@ def test_clipping_weight_decay_and_freezing_keep_their_meaning():
     np.testing.assert_allclose(clipped, -0.1 * params["w"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_network_ends_below_tuned_adam_with_twice_the_epochs():
     rng, targets = np.random.default_rng(0), jnp.sin(2 * X[:, 0]) + X[:, 1] * X[:, 2]
     start = [rng.normal(size=shape) / shape[0] ** 0.5 for shape in [(10, 16), (16, 16), (16,)]]
@@ -156,6 +157,7 @@ def test_a_network_ends_below_tuned_adam_with_twice_the_epochs():
 
 
 @pytest.mark.parametrize("library", ["flax", "equinox"])
+@pytest.mark.slow
 def test_models_from_a_python_loop(library):
     tx, targets = optax.chain(optax.clip_by_global_norm(1.0), lsos.optimizer(8)), X[:, 0] * X[:, 1]
 
@@ -220,6 +222,7 @@ def test_the_running_estimate_whitens_a_kronecker_covariance():
     assert values.max() / values.min() < 4 < np.linalg.cond(covariance) / 20
 
 
+@pytest.mark.slow
 def test_full_fn_is_trusted_just_when_it_is_the_mean_of_the_batches():
     def run(known, seen, replace, offset):
         """`full_fn` has the first `known` rows, and the batches come from the first `seen`."""

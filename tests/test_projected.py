@@ -51,6 +51,7 @@ def test_newtons_method_takes_over_where_the_diagonal_is_not_enough():
 
 
 @given(st.integers(0, 10**6), st.booleans())
+@pytest.mark.slow
 def test_bounds_from_any_start(seed, correlated):
     rng, features = np.random.default_rng(seed), CORRELATED if correlated else X
     lower, upper = np.sort(rng.normal(size=(2, 140)), axis=0)
@@ -63,6 +64,7 @@ def test_bounds_from_any_start(seed, correlated):
     assert np.all((lower <= result.params) & (result.params <= upper))
 
 
+@pytest.mark.slow
 def test_a_weighted_path_on_sparse_rows_by_vmap_in_float32():
     rows = scipy.sparse.random_array((400, 600), density=0.02, random_state=0).tocsr()
     labels, weights = rows @ RNG.normal(size=600) > 0, RNG.integers(3, size=400)
@@ -78,6 +80,7 @@ def test_a_weighted_path_on_sparse_rows_by_vmap_in_float32():
         assert results.value[lane] == pytest.approx(value, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_lasso_on_sharded_rows():
     check(fit(lsos.least_squares(l1=0.05), lsos.shard_rows(lsos.dataset(X, Y))), lasso(X, 0.05))
 

@@ -119,9 +119,9 @@ def test_the_optimizer_goes_on_from_a_state_of_0_3_as_it_did(name):
 
 @pytest.mark.parametrize(
     ("release", "name"),
-    [("0.2", name) for name in pinned.problems("0.2")]
-    + [pytest.param("0.3", name, marks=pytest.mark.slow) for name in pinned.problems("0.3")],
+    [(release, name) for release in ("0.2", "0.3") for name in pinned.problems(release)],
 )
+@pytest.mark.slow
 def test_each_form_of_lsos_autos_state_opens_and_continues(release, name):
     objective, start, data = pinned.problems(release)[name]
     solver, path = lsos.lsos_auto(objective), SAVED / f"auto_{release}"

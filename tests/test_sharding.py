@@ -28,6 +28,7 @@ ZERO = np.zeros(40)
 
 @pytest.mark.parametrize("kind", ["dense", "sparse", "general"])
 @pytest.mark.parametrize("name", ["lsos_bfgs", "lsos_auto"])
+@pytest.mark.slow
 def test_sharded_rows_reach_the_optimum(name, kind):
     X, y = classification(203, 40, sparse=kind == "sparse")
     weights = np.arange(203) % 3 if kind == "sparse" else None
@@ -72,6 +73,7 @@ def test_fewer_rows_than_devices_and_a_bad_label():
         lsos.solve(solver, ZERO, KEY, lsos.shard_rows(lsos.dataset(X, [1.0, 2.0])))
 
 
+@pytest.mark.slow
 def test_seeds_under_vmap_on_sharded_rows():
     X, y = classification(203, 40)
     solver, data = lsos.lsos_auto(lsos.logistic(0.1)), lsos.shard_rows(lsos.dataset(X, y))

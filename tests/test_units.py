@@ -116,6 +116,7 @@ def test_an_explicit_tol_is_a_gradient_norm():
     assert regress(X, Y).grad_norm <= 1e-7
 
 
+@pytest.mark.slow
 def test_under_vmap_on_sharded_rows():
     def run(scale):
         return fit(
@@ -165,6 +166,7 @@ def test_the_best_iterate_is_not_lost_to_rounding():
     np.testing.assert_allclose(result.params, exact(X, Y + 100 * NOISE), rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_network_with_faded_weights_is_not_called_converged():
     """Their tiny gradients say nothing about the size of the Hessian's diagonal."""
 
