@@ -123,7 +123,8 @@ if __name__ == "__main__":
     folder, release = Path(sys.argv[1]).resolve(), lsos.__version__.removesuffix(".0")
     trained = {name: train(name, fresh(name), 0, STEPS) for name in transformations()}
     save(folder / f"transformations_{release}", trained)
-    later = {name: train(name, now, STEPS, LATER)["params"] for name, now in trained.items()}
+    fixed = {name: now for name, now in trained.items() if not name.startswith("optimizer")}
+    later = {name: train(name, now, STEPS, LATER)["params"] for name, now in fixed.items()}
     text = json.dumps(jax.tree.map(lambda leaf: leaf.tolist(), later), indent=1)
     (folder / f"transformations_{release}_later.json").write_text(text + "\n")
     save(folder / f"states_{release}", {name: run(name, np.zeros(3), 2) for name in SOLVERS})

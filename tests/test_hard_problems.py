@@ -34,14 +34,14 @@ def test_it_solves_what_scipy_solves_and_claims_no_more(residuals):
         return scipy.optimize.least_squares(lambda x: np.array(compiled(x)), x, method="lm").cost
 
     rows = np.arange(len(compiled(start)))
-    for factor in 1, 10:
-        result = lsos.solve(solver, factor * start, KEY, rows, max_epochs=20)
-        cost = np.sum(compiled(result.params) ** 2) / 2
-        if factor == 1:
-            assert result.status == Status.CONVERGED
-            assert cost <= scipy_from(start) * (1 + 1e-6) + 1e-20
-        if result.status == Status.CONVERGED:
-            assert cost <= scipy_from(np.array(result.params)) * (1 + 1e-6) + 1e-20
+    results = [lsos.solve(solver, far * start, KEY, rows, max_epochs=20) for far in (1, 10, 100)]
+    ends = [np.array(result.params) for result in results if result.status == Status.CONVERGED]
+    costs = [np.sum(compiled(end) ** 2) / 2 for end in ends]
+    assert results[0].status == Status.CONVERGED
+    assert costs[0] <= scipy_from(start) * (1 + 1e-6) + 1e-20
+    assert len(ends) >= (2 if residuals is hard.biggs else 3)  # 19 of the 20 far starts
+    for end, cost in zip(ends, costs, strict=True):
+        assert cost <= scipy_from(end) * (1 + 1e-6) + 1e-20
 
 
 @pytest.mark.slow

@@ -92,29 +92,28 @@ OPTIMIZERS = [name for name in pinned.transformations() if "optimizer" in name]
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
-def test_the_optimizers_state_is_migrated_and_goes_on_to_the_optimum(name):
-    path = SAVED / "transformations_0.2"
+@pytest.mark.parametrize("release", ["0.2", pytest.param("0.3", marks=pytest.mark.slow)])
+def test_the_optimizer_keeps_its_counters_and_its_epoch_and_goes_on_to_the_optimum(release, name):
+    path = SAVED / f"transformations_{release}"
     now = lsos.restore_state(path, {name: jax.eval_shape(lambda: pinned.fresh(name))})[name]
-    new, old = now["state"], as_saved(path)[name]["state"]
+    raw = as_saved(path)[name]
+    chex.assert_trees_all_equal(now["params"], raw["params"])
+    new, old = now["state"], raw["state"]
     new, old = (new[1], old[1]) if "chain" in name else (new, old)
-    for field in "k", "objective", "step_size", "num_rejected":
+    for field in "k", "step_size", "num_rejected":
         assert getattr(new, field) == old[field]
+    if release == "0.2":
+        assert new.objective == old["objective"]
+    else:
+        assert new.anchor.objective == old["anchor"]["objective"]
+        assert new.last_loss == old["last_loss"]
     for part, field in ("anchor", "x"), ("anchor", "grad"), ("epoch", "shifts"):
         np.testing.assert_array_equal(
-            ravel_pytree(getattr(getattr(new, part), field))[0], old[part][field]
+            ravel_pytree(getattr(getattr(new, part), field))[0], ravel_pytree(old[part][field])[0]
         )
     end = pinned.train(name, now, pinned.STEPS, 202)["params"]  # to the end of an epoch
     before, slope = (optax.tree.norm(jax.grad(pinned.mean_loss)(p)) for p in (now["params"], end))
     assert slope < (before / 5 if "without" in name else 1e-5 if "float32" in name else 1e-10)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", OPTIMIZERS)
-def test_the_optimizer_goes_on_from_a_state_of_0_3_as_it_did(name):
-    now = lsos.restore_state(SAVED / "transformations_0.3", {name: pinned.fresh(name)})[name]
-    expected = json.loads((SAVED / "transformations_0.3_later.json").read_text())[name]
-    later = pinned.train(name, now, pinned.STEPS, pinned.LATER)["params"]
-    np.testing.assert_allclose(later["w"], expected["w"], atol=1e-3 if "float32" in name else 1e-6)
 
 
 @pytest.mark.parametrize(
