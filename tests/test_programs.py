@@ -5,6 +5,7 @@ import gc
 import weakref
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -133,36 +134,133 @@ READING_A_FLOAT = {
 
 
 @pytest.mark.parametrize("place", READING_A_FLOAT)
-def test_a_float_is_an_argument_wherever_it_is_read(place):
+@pytest.mark.parametrize("kind", [float, jnp.asarray])
+def test_a_new_number_is_seen_wherever_it_is_read_and_an_array_is_an_argument(kind, place):
     x, programs = np.float64(1.25), set()
-    for c in 0.5, 1.0, 2.0:
+    for c in map(kind, (0.5, 1.0, 2.0)):
         function = lambda x, c=c: READING_A_FLOAT[place](c, x)  # noqa: E731
         closure = close(function, x)
         programs.add(closure.program)
         np.testing.assert_allclose(jax.jvp(closure, (x,), (x,)), jax.jvp(function, (x,), (x,)))
-    assert len(programs) == 1
+    assert len(programs) == (3 if kind is float else 1)
 
 
-def test_new_floats_in_the_loss_a_schedule_and_optax_compile_nothing():
-    def run(factor, rate, length):
+def test_new_arrays_in_the_loss_a_schedule_and_optax_and_new_options_compile_nothing():
+    def run(l2, factor, rate, length):
         solver = lsos.build_solver(
-            lsos.finite_sum(lambda w, row: square(w, (row[0], factor * row[1]))),
+            lsos.finite_sum(lambda w, row: square(w, (row[0], factor * row[1])), l2),
             sampler=parts.partition(30),
             gradient=parts.minibatch(),
-            direction=optax.adam(rate),
+            direction=optax.scale(rate),
             step_rule=parts.predefined_steps(lambda k: length / (k + 1)),
         )
         return lsos.solve(solver, ZERO, KEY, (X, Y), max_epochs=3).params
 
-    run(1.0, 0.1, 1.0)
+    first, second = (list(map(jnp.asarray, each)) for each in ([1.0, -0.1, 1.0], [-2.5, -0.3, 0.7]))
+    run(0.1, *first)
     with compilations() as events:
-        found = run(-2.5, 0.3, 0.7)
+        found = run(0.4, *second)
     assert not events
-    w, state = ZERO, optax.adam(0.3).init(ZERO)
+    w = ZERO
     for k in range(3):
-        updates, state = optax.adam(0.3).update(X.T @ (X @ w + 2.5 * Y) / 30, state)
-        w = w + 0.7 / (k + 1) * updates
+        w = w - 0.3 * 0.7 / (k + 1) * (X.T @ (X @ w + 2.5 * Y) / 30 + 0.4 * w)
     np.testing.assert_allclose(found, w, rtol=1e-6)
+
+
+class Model:
+    """Its loss is sum exp(rate * (w - row)), with a rule that reads `rate` whenever it runs."""
+
+    def __init__(self, rate, mode):
+        self.rate, self.mode = rate, mode
+
+    def loss(self, w, row):
+        if self.mode == "vjp":
+            grow = jax.custom_vjp(lambda r: jnp.exp(self.rate * r))
+            grow.defvjp(lambda r: (grow(r), r), lambda r, g: (self.rate * grow(r) * g,))
+        else:
+            grow = jax.custom_jvp(lambda r: jnp.exp(self.rate * r))
+            grow.defjvps(lambda t, _, r: self.rate * grow(r) * t)
+        return jnp.sum(grow(w - row))
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.parametrize(("mode", "order"), [("vjp", 1), ("vjp", 2), ("jvp", 1), ("jvp", 4)])
+def test_a_derivative_never_runs_the_rule_of_an_earlier_loss(mode, order, wrap):
+    rate = order + 0.25 * (wrap is jax.jit)  # so that each case keeps a program of its own
+    earlier = Model(rate, mode)
+    wrap(lsos.finite_sum(earlier.loss).value)(0.0, Y)
+    value = wrap(lsos.finite_sum(Model(rate, mode).loss).value)
+    value(0.0, Y)
+    earlier.rate = -7.0
+    for _ in range(order):
+        value = jax.grad(value)
+    assert value(0.0, Y) == pytest.approx(rate**order * np.exp(-rate * Y).mean())
+
+
+@pytest.mark.parametrize("call", ["init", "solve", "covariance"])
+def test_a_second_trace_never_runs_the_rule_of_an_earlier_loss(call):
+    def run(model):
+        objective = lsos.finite_sum(lambda w, row: model.loss(w, row) - w, convex=True)
+        if call == "covariance":
+            return lsos.covariance(objective, best, Y, robust=False)[0, 0]
+        if call == "init":
+            return lsos.saga(objective).init(best, Y).gradient
+        return lsos.solve(lsos.lsos_auto(objective), 0.0, KEY, Y).params
+
+    best, earlier = -2 * np.log(np.exp(-Y / 2).mean() / 2), Model(0.5, "vjp")
+    first = run(earlier)
+    earlier.rate = -7.0
+    with compilations() as events:
+        again = run(Model(0.5, "vjp"))
+    with jax.default_device(jax.devices()[0]):
+        retraced = run(Model(0.5, "vjp"))
+    assert not events
+    chex.assert_trees_all_close(first, again, retraced)
+    if call != "init":
+        assert retraced == pytest.approx(best if call == "solve" else 2 / len(Y))
+
+
+def test_branches_keep_their_constants():
+    scaled = jax.custom_jvp(lambda x: jnp.sin(x) * CENTRE)
+    scaled.defjvps(lambda t, _, x: t * jnp.cos(x) * CENTRE)
+
+    def loss(w, row):
+        return jax.grad(lambda x: lax.cond(x[0] > 0, scaled, lambda x: x, x).sum())(w + row).sum()
+
+    expected = np.where(X[:, 0] > 0, np.cos(X) @ CENTRE, 3).mean()
+    assert lsos.finite_sum(loss).value(ZERO, X) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("large", [1 + 1e-12, np.full(3, 1 + 1e-12)], ids=["float", "array"])
+def test_a_loss_may_turn_on_x64_inside(large):
+    def loss(w, row):
+        with jax.enable_x64(True):
+            small = (large + 0 * w.astype(float) - 1) * 1e12
+            return jnp.sum((w.astype(float) - small * row.astype(float)) ** 2).astype("f4")
+
+    with jax.enable_x64(False):
+        result = lsos.solve(lsos.lsos_auto(lsos.finite_sum(loss)), ZERO, KEY, X)
+    np.testing.assert_allclose(result.params, X.mean(0), atol=1e-3)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_a_ref_is_refused_with_the_remedy(wrap):
+    scale = jax.new_ref(jnp.array(2.0))
+    with pytest.raises(TypeError, match="Read the Ref outside"):
+        lsos.finite_sum(wrap(lambda w, row: scale[...] * (w - row) ** 2)).value(0.0, Y)
+
+
+def test_a_real_exponent_gets_no_tangent():
+    rows = np.random.default_rng(0).normal(size=(4, 4100))  # wide enough for `lane_by_lane`
+
+    def value(l2, power):
+        solver = lsos.saga(lsos.finite_sum(lambda w, row: jnp.mean((w - row) ** power), l2))
+        return lsos.solve(solver, np.zeros(4100), KEY, rows, tol=0, max_epochs=1).value
+
+    whole = jax.jvp(lambda l2: value(l2, 2), (0.1,), (1.0,))
+    for power in 2.0, jnp.array(2.0):
+        real = jax.jvp(lambda l2, power=power: value(l2, power), (0.1,), (1.0,))
+        np.testing.assert_allclose(real, whole)
 
 
 @dataclasses.dataclass

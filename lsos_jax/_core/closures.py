@@ -1,4 +1,4 @@
-"""A user's function as it is now: its traced program, and the numbers that it reads.
+"""A user's function as it is now: its traced program, and the arrays that it reads.
 
 `jit` knows a function by its identity, so it would go on using old values of the variables that
 the function reads. It knows a `Closure` by what it computes.
@@ -10,11 +10,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from lsos_jax._core.identity import Identity, identity
-from lsos_jax._core.literals import hoisted
 from lsos_jax._core.primitives import forward_only, without_derivative
 from lsos_jax._core.programs import detached
 from lsos_jax._core.splits import splitting_mesh
@@ -28,6 +26,10 @@ _READ_BY_RULE = (
 _SHARED = (
     "Inside shard_map, this function closes over values that vary over the devices and over some "
     "that do not. For a gradient by the latter, make them vary too, with jax.lax.pcast."
+)
+_REF = (
+    "The function reads or writes a jax.Ref, but it has to be pure. Read the Ref outside, as "
+    "`value = ref[...]`, and let the function use that value."
 )
 
 
@@ -71,18 +73,20 @@ def close(function: Callable[..., PyTree], *args: PyTree, split: bool = False) -
         traced, shapes = _trace(function, shaped, NOWHERE)
         if axes := varying_axes(traced.consts):
             traced, shapes = _trace(function, shaped, axes)
-        jaxpr, literals = hoisted(detached(traced))
+        jaxpr = detached(traced)
         known = identity(jaxpr)
     without_derivative(known.tracers, _READ_BY_RULE)
-    constants: list[Any] = [np.asarray(literal.val, literal.aval.dtype) for literal in literals]
-    for constant in traced.consts:
-        constant = constant if is_traced(constant) else jnp.asarray(constant)
-        constants.append(
-            forward_only(constant, _SHARED) if varying_axes(constant) != axes else constant
-        )
-    return Closure(
-        constants, Program(known.key, known.tracers, jax.tree.structure(shapes), jaxpr, axes)
-    )
+    outputs = jax.tree.structure(shapes)
+    program = Program(known.key, known.tracers, known.has_backward_rule, outputs, jaxpr, axes)
+    return Closure([_as_argument(constant, axes) for constant in traced.consts], program)
+
+
+def _as_argument(constant: Any, axes: Axes) -> jax.Array:
+    if not is_traced(constant):
+        if isinstance(constant, jax.Ref):
+            raise TypeError(_REF)
+        constant = jnp.asarray(constant)
+    return forward_only(constant, _SHARED) if varying_axes(constant) != axes else constant
 
 
 def _trace(function: Callable[..., PyTree], args: PyTree, axes: Axes) -> tuple[ClosedJaxpr, PyTree]:

@@ -12,8 +12,9 @@ import jax
 import numpy as np
 
 from lsos_jax._core.closures import Program
-from lsos_jax._core.identity import Identity
-from lsos_jax._core.trees import is_array, split_arrays
+from lsos_jax._core.identity import Identity, remember_rules
+from lsos_jax._core.primitives import is_staged
+from lsos_jax._core.trees import is_array, is_traced, split_arrays
 from lsos_jax._core.varying import Axes, on_each_device, varying_axes
 
 T = TypeVar("T")
@@ -28,19 +29,19 @@ kernels, and runs no slower for them."""
 def jit_arrays(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit` that traces the array leaves of its arguments and holds the others constant."""
 
-    def compile_for(signature: _Signature) -> Callable[[list[Any]], T]:
-        def traced(arrays: list[Any]) -> T:
-            return as_compiled(function, *signature.join(arrays))
+    def jitted() -> Callable[..., T]:
+        def traced(rest: _Rest, arrays: list[Any]) -> T:
+            return as_compiled(function, *rest.join(arrays))
 
         traced.__name__ = function.__name__
-        return jax.jit(traced)
+        return jax.jit(traced, static_argnums=0)
 
-    find = _kept(compile_for)
+    find = _kept(jitted)
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
-        compiled, arrays = find(args)
-        return compiled(arrays)
+        compiled, inputs = find(args)
+        return compiled(*inputs)
 
     return call
 
@@ -51,23 +52,21 @@ class Stages:
     def __init__(
         self, call: Callable[..., Any], is_small: Callable[[], bool], *shared: Any
     ) -> None:
-        (self._join, self._compiled), self._arrays = _find_stages((call, shared))
+        self._compiled, self._inputs = _find_stages((call, shared))
         self._is_small = functools.cache(is_small)
 
     def run(self, stage: Callable[..., T], *args: Any) -> T:
-        return self._jitted(stage, ())(self._arrays, *args)
+        return self._jitted(stage, ())(*self._inputs, *args)
 
     def consume(self, stage: Callable[..., T], *args: Any) -> T:
         """The same, but the result may take the memory of the first argument."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Some donated buffers were not usable")
-            return self._jitted(stage, (1,))(self._arrays, *args)
+            return self._jitted(stage, (2,))(*self._inputs, *args)
 
     def _jitted(self, stage: Callable[..., T], donated: tuple[int, ...]) -> Callable[..., T]:
-        join = self._join
-
-        def traced(arrays: list[Any], *args: Any) -> T:
-            call, shared = join(arrays)
+        def traced(rest: _Rest, arrays: list[Any], *args: Any) -> T:
+            call, shared = rest.join(arrays)
             return as_compiled(call, stage, *shared, args)
 
         if stage not in self._compiled:
@@ -76,7 +75,7 @@ class Stages:
                 _hasty_options() if self._is_small() else None,
             )
             self._compiled[stage] = jax.jit(
-                traced, donate_argnums=donated, compiler_options=options
+                traced, static_argnums=0, donate_argnums=donated, compiler_options=options
             )
         return self._compiled[stage]
 
@@ -93,21 +92,52 @@ def _hasty_options() -> dict[str, Any]:
     return options
 
 
-def _kept(make: Callable[["_Signature"], T]) -> Callable[[Any], tuple[T, list[Any]]]:
-    """A function from arguments to what `make` gave for their signature, and to their arrays."""
-    # JAX frees what it has compiled for a function along with that function.
-    kept = functools.lru_cache(KEPT)(make)
+@dataclasses.dataclass(frozen=True)
+class _Rest:
+    """The arguments without their arrays. All instances are equal, so `jit` keeps its program.
 
-    def find(args: Any) -> tuple[T, list[Any]]:
+    But whenever it does trace again, as in another context, it runs the present call's functions.
+    """
+
+    join: Callable[[list[Any]], Any] = dataclasses.field(compare=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Signature:
+    key: Hashable
+    constants: list[Any] = dataclasses.field(compare=False)
+    """Keeping them alive makes their ids stay theirs."""
+
+
+def _kept(make: Callable[[], T]) -> Callable[[Any], tuple[T, tuple[_Rest, list[Any]]]]:
+    """A function from arguments to what `make` gave for their signature, and to their two parts."""
+
+    # JAX frees what it has compiled for a function along with that function.
+    @functools.lru_cache(KEPT)
+    def kept(signature: _Signature) -> T:
+        for constant in signature.constants:
+            if isinstance(constant, Program):
+                remember_rules(constant.jaxpr)
+        return make()
+
+    def find(args: Any) -> tuple[T, tuple[_Rest, list[Any]]]:
         (leaves, structure), (arrays, join) = jax.tree.flatten(args), split_arrays(args)
-        signature = _Signature((structure, *map(_describe, leaves)), join)
-        fleeting = any(isinstance(leaf, Identity) and leaf.tracers for leaf in leaves)
-        return (make if fleeting else kept)(signature), arrays
+        constants = [leaf for leaf in leaves if not is_array(leaf)]
+        if not all(_may_be_shared(c, arrays) for c in constants if isinstance(c, Identity)):
+            return make(), (_Rest(join), arrays)
+        signature = _Signature((structure, *map(_describe, leaves)), constants)
+        return kept(signature), (_Rest(join), arrays)
 
     return find
 
 
-_find_stages: Any = _kept(lambda signature: (signature.join, {}))
+def _may_be_shared(program: Identity, arrays: list[Any]) -> bool:
+    """A transformation gets a kept trace, whose backward rules are those of an earlier call."""
+    may_run_rule = program.has_backward_rule and (is_traced(arrays) or is_staged())
+    return not (program.tracers or may_run_rule)
+
+
+_find_stages: Any = _kept(dict)
 
 
 def as_compiled(function: Callable[..., T], *args: Any) -> T:
@@ -119,13 +149,6 @@ def as_compiled(function: Callable[..., T], *args: Any) -> T:
     _require_independent(args, axes)
     with jax.numpy_dtype_promotion("standard"):
         return on_each_device(function, axes, *args)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Signature:
-    key: Hashable
-    join: Callable[[list[Any]], Any] = dataclasses.field(compare=False)
-    """It keeps the constants alive, so that their ids stay theirs."""
 
 
 def _describe(leaf: Any) -> Any:

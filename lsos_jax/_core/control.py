@@ -5,7 +5,6 @@ With a batched predicate JAX runs both sides of a `cond`, and selects everything
 `vmap`, so that work which no lane needs is skipped.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -127,8 +126,13 @@ def _run_lanes(inputs: Any, axes: Any, *, program: Jaxpr) -> tuple[list[jax.Arra
 
 
 def _run_tangents(inputs: Any, tangents: Any, *, program: Jaxpr) -> Any:
-    tangents = tuple(map(ad.instantiate_zeros, tangents))
-    return jax.jvp(functools.partial(_run, program=program), tuple(inputs), tangents)
+    """Only the inputs that move get a tangent: one of zero may meet an infinite or NaN slope."""
+    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+
+    def run(own: dict[int, jax.Array]) -> list[jax.Array]:
+        return _run(*(own.get(i, fixed) for i, fixed in enumerate(inputs)), program=program)
+
+    return jax.jvp(run, ({i: inputs[i] for i in moving},), (moving,))
 
 
 _IN_TURN = Primitive("lane_by_lane")

@@ -4,8 +4,13 @@ An identity lists every operation with all its operands and options. Inner progr
 the same way, arrays count by their contents, and anything else counts as the object that it is. So
 whatever cannot be looked into, such as a callback that each trace makes anew, makes the identities
 differ, and the program is compiled again.
+
+A derivative rule is a Python function, which a traced program still holds and may run much later.
+By then it may read other values. JAX remembers a `custom_jvp` rule from its first run, which
+`remember_rules` brings forward. It runs the backward rule of a `custom_vjp` anew each time.
 """
 
+import contextlib
 import dataclasses
 import hashlib
 from collections.abc import Hashable
@@ -18,7 +23,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jax.extend.core.primitives import custom_jvp_call_p, custom_vjp_call_p
 
-from lsos_jax._core.programs import rebuilt
+from lsos_jax._core.programs import equations, rebuilt
 from lsos_jax._core.trees import is_array, is_key
 
 _MOST_ORDERS = 4
@@ -30,11 +35,20 @@ class Identity:
     key: Hashable
     tracers: tuple[Any, ...] = dataclasses.field(compare=False)
     """Those that the program reads without receiving them. With any, it equals no other."""
+    has_backward_rule: bool = dataclasses.field(compare=False)
 
 
 def identity(program: Jaxpr | ClosedJaxpr) -> Identity:
     reader = _Reader()
-    return Identity(reader.describe(program, ()), tuple(reader.tracers))
+    return Identity(reader.describe(program, ()), tuple(reader.tracers), reader.has_backward_rule)
+
+
+def remember_rules(program: Jaxpr, orders: int = _MOST_ORDERS) -> None:
+    """Run the `custom_jvp` rules now, also those that `identity` has taken for repetitions."""
+    for eqn in equations(program) if orders else ():
+        if eqn.primitive is custom_jvp_call_p:
+            with contextlib.suppress(_InDoubt):
+                remember_rules(_derivative(eqn).jaxpr, orders - 1)
 
 
 class _InDoubt(Exception):
@@ -48,6 +62,7 @@ Enclosing = tuple[Hashable, ...] | None
 class _Reader:
     def __init__(self) -> None:
         self.tracers: list[Any] = []
+        self.has_backward_rule = False
 
     def describe(self, value: Any, rules: Enclosing) -> Any:
         if isinstance(value, Jaxpr | ClosedJaxpr):
@@ -86,6 +101,7 @@ class _Reader:
         return inputs, steps, names(jaxpr.outvars)
 
     def _options(self, eqn: Any, rules: Enclosing) -> Hashable:
+        self.has_backward_rule |= eqn.primitive is custom_vjp_call_p
         if eqn.primitive in (custom_jvp_call_p, custom_vjp_call_p):
             try:
                 function = self.describe(eqn.params["call_jaxpr"], rules)
