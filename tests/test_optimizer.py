@@ -1,5 +1,7 @@
 """`optimizer` and `svrg_gradient`."""
 
+import functools
+
 import chex
 import equinox as eqx
 import jax
@@ -62,6 +64,71 @@ def test_nan_batches_are_skipped_in_float32():
     chex.assert_tree_all_finite(state)
     assert params.dtype == np.float32
     assert logistic(params.astype(float), np.arange(1024)) - BEST < 1e-7
+
+
+@functools.cache
+def regression(steps, dtype):
+    """Clean data, and a function that goes on with some epochs: its batches may see other data."""
+    tx, start = lsos.optimizer(steps), np.zeros(10, dtype)
+
+    def loss_on(table):
+        return lambda w: jnp.mean((table[:, :-1] @ w - table[:, -1]) ** 2) / 2
+
+    @jax.jit
+    def go_on(carry, table, seen, epochs):
+        def step(carry, rows):
+            (w, state), value_fn = carry, loss_on(seen[rows])
+            updates, state = tx.update(
+                jax.grad(value_fn)(w), state, w, value_fn=value_fn, full_fn=loss_on(table)
+            )
+            return (w + updates, state), None
+
+        def epoch(index, carry):
+            order = jax.random.permutation(jax.random.key(index), len(table))
+            return jax.lax.scan(step, carry, order.reshape(steps, -1))[0]
+
+        return jax.lax.fori_loop(0, epochs, epoch, carry)
+
+    return np.c_[X, X[:, :7].sum(1) + Y].astype(dtype), go_on, (start, tx.init(start))
+
+
+def error(carry, table):
+    chex.assert_tree_all_finite(carry)
+    best = np.linalg.lstsq(table[:, :-1].astype(float), table[:, -1].astype(float))[0]
+    return np.abs(carry[0] - best).max() / np.finfo(table.dtype).eps
+
+
+REGRESSIONS = [(16, "f4"), pytest.param(2, "f8", marks=pytest.mark.slow)]
+
+
+@pytest.mark.parametrize(("steps", "dtype"), REGRESSIONS)
+@pytest.mark.parametrize("epochs", [10, 300])
+def test_it_follows_when_the_data_change(epochs, steps, dtype):
+    table, go_on, fresh = regression(steps, dtype)
+    trained = go_on(fresh, table, table, epochs)
+    for seed, size in enumerate([1e-3, 1e-3, 0.1, 0.5, 0.5, 0.5, 100]):
+        new = table.copy()
+        new[:, -1] += size * np.random.default_rng(seed).normal(size=len(new))
+        assert error(go_on(trained, new, new, 100), new) < 100 * max(size, 1)
+
+
+@pytest.mark.parametrize(("steps", "dtype"), REGRESSIONS)
+@pytest.mark.parametrize("column", [3, -1], ids=["feature", "target"])
+@pytest.mark.parametrize("epochs", [1, 50])
+def test_it_recovers_from_one_huge_value(epochs, column, steps, dtype):
+    table, go_on, fresh = regression(steps, dtype)
+    before = go_on(fresh, table, table, epochs)
+
+    def value(carry):
+        return np.mean((table[:, :-1] @ np.asarray(carry[0], float) - table[:, -1]) ** 2)
+
+    for size in 1e3, 1e6, 1e9, 1e10, 1e12, 1e15, 1e19, 1e30:
+        spoilt = table.copy()
+        spoilt[7, column] = size
+        in_a_batch, everywhere = go_on(before, table, spoilt, 1), go_on(before, spoilt, spoilt, 2)
+        assert value(in_a_batch) <= value(before) * 1.001
+        for after in in_a_batch, everywhere:
+            assert error(go_on(after, table, table, 400), table) < 100
 
 
 @pytest.mark.parametrize("culprit", ["value_fn", "full_fn"])

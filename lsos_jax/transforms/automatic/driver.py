@@ -12,7 +12,7 @@ from lsos_jax._core.compiled import jit_arrays
 from lsos_jax._core.control import when
 from lsos_jax._core.splits import as_written, left_to_compiler, splitting_mesh
 from lsos_jax._core.trees import PyTree, cast_like, is_traced
-from lsos_jax._core.vectors import Vector, all_finite, largest, zero_of, zeros_like
+from lsos_jax._core.vectors import Vector, all_finite, inner, largest, zero_of, zeros_like
 from lsos_jax.parts.protocols import Move
 from lsos_jax.parts.sweep import Sweep
 from lsos_jax.transforms.arguments import (
@@ -40,9 +40,9 @@ def optimizer(steps_per_epoch: int) -> optax.GradientTransformationExtraArgs:
 
     In `update(grad, state, params, value_fn=, full_fn=)`, `value_fn` is the loss on this batch,
     whose `value` and `grad` may be passed too. `full_fn` is optional: the mean of all batches'
-    losses. It is evaluated once an epoch, takes the noise out of the gradients, and undoes an epoch
-    that did not lower it. It is set aside while the batches show that it is not their mean, as
-    under dropout. A batch with a NaN is skipped.
+    losses. It takes the noise out of the gradients, and undoes an epoch that did not lower it. It
+    is evaluated once an epoch, and once more after undoing one. It is set aside while the batches
+    show that it is not their mean, as under dropout. A batch with a NaN or an overflow is skipped.
 
     Args:
         steps_per_epoch: the updates in an epoch.
@@ -125,10 +125,11 @@ def _update(
     if full is None:
         anchor, at_anchor = before.anchor._replace(known=jnp.asarray(False)), None
     else:
-        anchor = epoch.anchored(before.anchor, x, position == 0, full)
+        anchor = epoch.anchored(before, x, position == 0, full)
         at_anchor = jax.grad(loss)(anchor.x)
 
-    sound, altered = all_finite(value, received - grad, at_anchor), largest(received - grad) > 0
+    squares = [inner(each, each) for each in (grad, at_anchor) if each is not None]
+    sound, altered = all_finite(value, received - grad, squares), largest(received - grad) > 0
     live = before.live.map(lambda old, entry: old | (sound & (entry != 0)), received)
     upstream = Upstream.of(received, grad.where(live), x, sound & altered)
     batch = Batch(loss, x, value, grad, at_anchor, upstream)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from lsos_jax._core.control import branch, when
 from lsos_jax._core.numerics import epsilon, ratio
 from lsos_jax._core.trees import select
-from lsos_jax._core.vectors import Vector, all_finite, norm, zeros_like
+from lsos_jax._core.vectors import Vector, all_finite, inner, largest, norm, zeros_like
 from lsos_jax.parts.monotone import Leg
 from lsos_jax.parts.pairs import Pairs, fitted_scale, unit
 from lsos_jax.parts.sweep import Sums, Sweep
@@ -21,21 +21,31 @@ _TELLING = 32
 """That mean is noisy, so an epoch of fewer steps than this changes the ceiling by less."""
 _LOWEST = 10.0
 """Its floor there, divided by the steps so far: steps that shrink any faster could stop short."""
+_STRAIGHT, _LEAP = 0.01, 10.0
+"""An epoch along which the slope of `full_fn` changes by at most this share was far too short, and
+the ceiling gets this factor. Otherwise it would sink at a minimum, until no step could move x."""
 
 
 def anchor_at(x: Vector, full: VectorLoss) -> EpochStart:
     value, grad = jax.value_and_grad(full)(x)
-    known = all_finite(value, grad)
+    known = all_finite(value, inner(grad, grad))
     return EpochStart(
         x, grad.where(known), jnp.where(known, value, jnp.finfo(value.dtype).max), known
     )
 
 
-def anchored(anchor: EpochStart, x: Vector, begins: jax.Array, full: VectorLoss) -> EpochStart:
-    """Anchor at x at first, and again if a later link of the chain has changed the last update."""
+def anchored(state: OptimizerState, x: Vector, begins: jax.Array, full: VectorLoss) -> EpochStart:
+    """Anchor at x at first, and again if a later link of the chain has changed the last update.
+
+    Also after an epoch that was undone: the data may have changed, and then no epoch might ever get
+    below the anchor's old value.
+    """
+    anchor = state.anchor
 
     def is_stale() -> jax.Array:
-        return ~anchor.known | (norm(x - anchor.x) > 4 * epsilon(anchor.value) * norm(x))
+        moved = norm(x - anchor.x) > 4 * epsilon(anchor.value) * norm(x)
+        undone = largest(state.momentum) == 0
+        return ~anchor.known | moved | undone
 
     return when(branch(begins, is_stale, begins), lambda _: anchor_at(x, full), anchor)
 
@@ -53,20 +63,25 @@ def judged(
     if full is not None:
         new, trusted = anchor_at(mean, full), state.trusts_full_fn
         rise = upstream.penalty(mean) - upstream.penalty(old.x)
-        lower = new.known & (
-            Leg.between(old, new._replace(objective=new.value + rise), rise).gain > 0
+        leg = Leg.between(old, new._replace(objective=new.value + rise), rise)
+        lower = new.known & (leg.gain > 0)
+        short = new.known & (
+            jnp.abs(leg.last_slope - leg.first_slope) <= -_STRAIGHT * leg.first_slope
         )
         undone = trusted & ~lower
         fell = jnp.where(trusted, lower, fell)
-        ceiling = jnp.where(trusted, sweep.next_ceiling(epoch, state.ceiling, lower), ceiling)
+        revised = sweep.next_ceiling(epoch, state.ceiling, lower)
+        revised = jnp.where(short, jnp.minimum(_LEAP * state.ceiling, HIGHEST), revised)
+        ceiling = jnp.where(trusted, revised, ceiling)
         anchor = select(undone, old._replace(x=x + (old.x - x)), new)
         # A shorter gradient changes the loss by less than its last place in a step.
         least_square = ratio(epsilon(loss) * jnp.abs(loss), state.scale) * epoch.batches**2
+        stuck = largest(mean - old.x) == 0  # then no new pair would ever replace a wrong one
         state = state._replace(
             bias=state.bias.judged(
                 lambda v: curvature.back(curvature.solve(curvature.into(v))), least_square
             ),
-            pairs=_with_pair(state, new, upstream).forgotten(~trusted),
+            pairs=_with_pair(state, new, upstream).forgotten(~trusted | stuck),
             momentum=state.momentum.where(~undone),
             share=zeros_like(state.share),
         )

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.numerics import ratio
-from lsos_jax._core.vectors import Vector, inner, zero_of, zeros_like
+from lsos_jax._core.numerics import finite_or, ratio
+from lsos_jax._core.trees import select
+from lsos_jax._core.vectors import Vector, all_finite, inner, zero_of, zeros_like
 from lsos_jax.parts.pairs import unit
 
 _EPOCHS, _FEWEST_STEPS = 4, 100
@@ -37,9 +38,9 @@ class Share(NamedTuple):
         return 1 - jnp.clip(ratio(self.lost, self.spread), 0, 1)
 
     def observed(self, since_anchor: Vector, deviation: Vector, square: jax.Array) -> "Share":
-        return Share(
-            _FADING * self.lost - inner(since_anchor, deviation), _FADING * self.spread + square
-        )
+        lost = _FADING * self.lost - inner(since_anchor, deviation)
+        new = Share(lost, _FADING * self.spread + square)
+        return select(all_finite(new), new, self)
 
 
 class Bias(NamedTuple):
@@ -71,9 +72,9 @@ class Bias(NamedTuple):
         along = inner(self.probe, deviation)
         return self._replace(
             total=self.total + deviation,
-            squares=self.squares + square,
+            squares=finite_or(self.squares + square, self.squares),
             evidence=fading * self.evidence + along,
-            variance=fading**2 * self.variance + along**2,
+            variance=finite_or(fading**2 * self.variance + along**2, self.variance),
         )
 
     def judged(self, whiten: Callable[[Vector], Vector], rounding: jax.Array) -> "Bias":

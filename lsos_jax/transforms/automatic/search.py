@@ -60,12 +60,15 @@ class Ray(NamedTuple):
         return repeat(halve, Trial(jnp.where(wanted, 2 * first, 0), 0 * self.value), wanted)
 
     def revised(
-        self, scale: jax.Array, first: jax.Array, found: Trial, weight: jax.Array
+        self, scale: jax.Array, first: jax.Array, found: Trial, weight: jax.Array, moves: jax.Array
     ) -> jax.Array:
-        """1 / scale is a mean curvature, in units of the slope. Take in this batch's."""
+        """1 / scale is a mean curvature, in units of the slope. Take in this batch's.
+
+        Unless the first trial `moves` x, its bend may be rounding, which must not lower the scale.
+        """
         t = positive_or_one(found.length)
         times = scale / t * 2 * jnp.abs(found.bend) / positive_or_one(-self.slope * t)
         times = jnp.where(found.length < first, jnp.maximum(times, first / t), times)
         times = jnp.where(found.length > 0, jnp.clip(times, _LEAST, _MOST), _MOST)
-        new = scale / (1 + weight * (times - 1))
+        new = scale / (1 + weight * (jnp.where(moves, times, jnp.minimum(times, 1)) - 1))
         return jnp.where(self.slope < 0, finite_or(new, scale), scale)

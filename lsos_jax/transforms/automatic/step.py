@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.numerics import finite_or, positive_or_one, ratio
-from lsos_jax._core.vectors import Vector, inner
+from lsos_jax._core.numerics import epsilon, finite_or, positive_or_one, ratio
+from lsos_jax._core.vectors import Vector, inner, largest
 from lsos_jax.transforms.automatic.search import Ray
 from lsos_jax.transforms.automatic.state import OptimizerState
 from lsos_jax.transforms.upstream import Upstream
@@ -23,6 +23,9 @@ _WARM_UP = 20
 _WEIGHT = 0.2
 """That of one batch in the scale. It falls with the ceiling: a scale that kept following single
 batches would weigh them unequally, and so move the point to which they lead."""
+_OUTLIER = 1e3
+"""An estimate is clipped at this multiple of the full gradient and the momentum. That cannot move
+the minimum, where a variance-reduced estimate is zero."""
 
 
 class Batch(NamedTuple):
@@ -40,7 +43,8 @@ def take_step(
 ) -> tuple[OptimizerState, Vector, jax.Array]:
     """The new state, the step, and the share of its first length that the search has left."""
     state, grad = _denoised(state, batch, steps)
-    state = _observed(state, batch.upstream.applied_to(grad.where(state.live)))
+    grad = batch.upstream.applied_to(grad.where(state.live))
+    state = _observed(state, grad if batch.at_anchor is None else _clipped(state, grad))
     count = state.curvature.seen.astype(steps.dtype)
 
     past = jnp.clip(1 - _SETTLING / jnp.minimum(count, steps), 0, _MOMENTUM)
@@ -61,7 +65,9 @@ def take_step(
     first = state.ceiling * scale * jnp.minimum(count / jnp.minimum(_WARM_UP, steps), 1)
     found = ray.search(first)
     weight = jnp.maximum(_WEIGHT * state.ceiling, 1 / count)
-    state = state._replace(scale=ray.revised(scale, first, found, weight), step_size=found.length)
+    moves = first * largest(direction) > epsilon(first) * largest(batch.x)
+    scale = ray.revised(scale, first, found, weight, moves)
+    state = state._replace(scale=scale, step_size=found.length)
     return state, (found.length * direction).where(found.length > 0), ratio(found.length, first)
 
 
@@ -78,6 +84,12 @@ def _denoised(
         share=state.share.observed(batch.grad - batch.at_anchor, deviation, square),
         bias=state.bias.observed(deviation, square, steps),
     ), grad
+
+
+def _clipped(state: OptimizerState, estimate: Vector) -> Vector:
+    """After one huge value, x must stay so near the anchor that an update can return exactly."""
+    usual = jnp.maximum(largest(state.anchor.grad), largest(state.momentum))
+    return estimate / jnp.maximum(ratio(largest(estimate) / _OUTLIER, usual), 1)
 
 
 def _observed(state: OptimizerState, estimate: Vector) -> OptimizerState:
