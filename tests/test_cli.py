@@ -4,12 +4,14 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.special
 from helpers import classification, output_of, start_python
 from sklearn.datasets import dump_svmlight_file, load_breast_cancer
 from sklearn.linear_model import Lasso, LogisticRegression, TweedieRegressor
 from sklearn.preprocessing import scale
 
 from lsos_jax import cli
+from lsos_jax.cli.objectives import Model
 from lsos_jax.experiments.reference import logistic_optimum
 
 X, Y = classification(100)
@@ -87,6 +89,58 @@ def test_logistic_takes_proportions():
         cli.main(["fit", "shares", "--objective", "logistic", "--l2", "0", "--save", "w.npy"]) == 0
     )
     np.testing.assert_allclose(np.load("w.npy"), [1, 0, 0, 0, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("shares", "flags"),
+    [
+        ((0.1, 0.9), "--objective logistic"),
+        ((0.1, 0.9), ""),
+        ((0, 0.5), ""),
+        ((0.25, 1), "--objective logistic"),
+        ((0.3, 0.3), "--objective logistic"),
+    ],
+)
+def test_two_proportions_are_no_labels(shares, flags, capsys):
+    dump_svmlight_file(X, targets := np.where(Y > 0, *shares), "shares")
+    assert cli.main(f"fit shares --l2 0 --test shares --save w.npy {flags}".split()) == 0
+    errors = scipy.special.expit(X @ np.load("w.npy")) - targets
+    np.testing.assert_allclose(X.T @ errors / len(X), 0, atol=1e-7)
+    output = capsys.readouterr().out
+    assert "proportions" in output and f"mean absolute error {np.abs(errors).mean():.6g}" in output
+
+
+RNG = np.random.default_rng(0)
+TARGETS = {
+    "prices": (np.round(RNG.lognormal(8, 1, 500)), True),
+    "repeated prices": (RNG.choice(np.arange(99, 2000, 100), 5000), True),
+    "each of 500 often": (np.arange(10_000) % 500, True),
+    "ages": (RNG.integers(18, 70, 5000), True),
+    "counts": (RNG.poisson(5, 2000), True),
+    "a few prices": (np.array([120, 135, 99, 250, 180, 99]), True),
+    "two fractions": (np.array([1.5, 2.5] * 9), True),
+    "two rows": (np.array([2, 4]), False),
+    "digits": (np.arange(100) % 10, False),
+    "letters": (1 + np.arange(500) % 26, False),
+    "codes": (np.array([3, 7, 20] * 9), False),
+}
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_targets_that_look_like_a_regression(name):
+    targets, doubted = TARGETS[name]
+    model = Model.of(None, targets * 1.0)
+    assert bool(model.doubt(named=False)) == doubted
+    assert model.doubt(named=True) is None
+
+
+@pytest.mark.parametrize("flags", ["", "--objective softmax"])
+def test_the_warning_names_the_flag_and_the_fit_goes_on(flags, capsys):
+    dump_svmlight_file(X, 100 + 5 * (np.arange(100) % 12), "prices")
+    assert cli.main(f"fit prices --quiet {flags}".split()) == 0
+    output, errors = capsys.readouterr()
+    assert "12 classes" in output
+    assert bool(re.search("warning: .*regression.*--objective", errors)) == (not flags)
 
 
 @pytest.mark.slow

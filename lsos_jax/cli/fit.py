@@ -86,6 +86,8 @@ def run(args: argparse.Namespace) -> int:
             raise ValueError(f"--{key} belongs to --objective {owner}.")
     name, (X, y), held_out = files.read(args)
     model = Model.of(args.objective, y)
+    if doubt := model.doubt(named=args.objective is not None):
+        print(f"lsos-jax: warning: {doubt}", file=sys.stderr, flush=True)
     if held_out:
         model.require_known(held_out[1])
     data = lsos.dataset(lsos.lazy_rows(X) if args.targets else X, model.targets)
@@ -95,6 +97,8 @@ def run(args: argparse.Namespace) -> int:
         objective, **({step_name: args.step} if step_name and args.step is not None else {})
     )
     classes = "".join(f", {count} classes" for count in model.outputs)
+    if model.name == "logistic" and model.classes is None:
+        classes = ", proportions as targets"
     settings = ", ".join(f"{key} = {value:.3g}" for key, value in {"l2": l2, **given}.items())
     print(f"{name}: {X.shape[0]} rows, {X.shape[1]} features{classes}")
     print(f"{model.name} with {settings}, by {args.solver}", flush=True)

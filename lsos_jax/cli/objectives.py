@@ -26,6 +26,13 @@ _MEANS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "poisson": np.exp,
     "tweedie": np.exp,
 }
+_ADVICE = (
+    f"Pass --objective: {', '.join(REGRESSIONS)} for a regression, logistic for proportions or two "
+    "classes, or softmax for more."
+)
+_FEW_CLASSES, _MANY_CLASSES, _RARE = 10, 100, 3
+"""Up to the first number, whole targets pass for classes. Up to the second they do if they are
+numbered from 0 or 1 without gaps, and each occurs at least as often as the third says."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,21 +47,38 @@ class Model:
         if name in REGRESSIONS:
             return cls(name, labels, None)
         classes, numbers = np.unique(labels, return_inverse=True)
-        if name == "logistic" and len(classes) > 2 and classes[0] >= 0 and classes[-1] <= 1:
-            return cls(name, labels, None)  # proportions
+        fractional = np.any(classes % 1 != 0)
+        is_logistic = name == "logistic" or (name is None and len(classes) <= 2)
+        if is_logistic and fractional and classes[0] >= 0 and classes[-1] <= 1:
+            return cls("logistic", labels, None)  # proportions
         if name != "softmax" and (name or len(classes) <= 2):
             signs = lsos.binary_labels(labels)
             if len(classes) == 1:  # one of -1, 0 and 1
                 classes = np.array([min(classes[0], 0), 1])
             return cls(name or "logistic", signs, classes)
-        if name is None and np.any(classes % 1 != 0):
+        if name is None and fractional:
             raise ValueError(
                 f"The {len(classes)} different labels are not whole numbers, so they look like no "
-                f"classes. Pass --objective with one of {', '.join(REGRESSIONS)}, or softmax."
+                f"classes. {_ADVICE}"
             )
         if len(classes) < 2:
             raise ValueError("softmax needs at least two classes, but all labels are the same.")
         return cls("softmax", numbers, classes)
+
+    def doubt(self, named: bool) -> str | None:
+        """A warning, if the targets look like no classes. `named` is whether the user chose."""
+        if self.classes is None or (named and self.name != "sigmoid_least_squares"):
+            return None
+        count, (low, high) = len(self.classes), self.classes[[0, -1]]
+        rarest = np.unique(self.targets, return_counts=True)[1].min()
+        numbered = low in (0, 1) and high - low == count - 1 and rarest >= _RARE
+        many = count > (_MANY_CLASSES if numbered else _FEW_CLASSES)
+        if not (many or count > max(len(self.targets) / 2, 2) or np.any(self.classes % 1 != 0)):
+            return None
+        return (
+            f"the targets, from {low:g} to {high:g}, look like those of a regression, but are "
+            f"fitted as {count} classes. {_ADVICE}"
+        )
 
     @property
     def outputs(self) -> tuple[int, ...]:
