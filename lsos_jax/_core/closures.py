@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from lsos_jax._core.identity import Identity, identity
+from lsos_jax._core.numerics import products_at
 from lsos_jax._core.primitives import forward_only, without_derivative
 from lsos_jax._core.programs import detached
 from lsos_jax._core.splits import splitting_mesh
@@ -69,7 +70,7 @@ def close(function: Callable[..., PyTree], *args: PyTree, split: bool = False) -
     if mesh is None:  # apart from the user's mesh, the program can run on each device's own rows
         mesh = jax.sharding.get_abstract_mesh()
         mesh = mesh if mesh.manual_axes else jax.sharding.AbstractMesh((), ())
-    with jax.sharding.use_abstract_mesh(mesh):
+    with jax.sharding.use_abstract_mesh(mesh), products_at("highest"):
         traced, shapes = _trace(function, shaped, NOWHERE)
         if axes := varying_axes(traced.consts):
             traced, shapes = _trace(function, shaped, axes)

@@ -13,6 +13,7 @@ import numpy as np
 
 from lsos_jax._core.closures import Program
 from lsos_jax._core.identity import Identity, remember_rules
+from lsos_jax._core.numerics import products_at
 from lsos_jax._core.primitives import is_staged
 from lsos_jax._core.trees import is_array, is_traced, split_arrays
 from lsos_jax._core.varying import Axes, on_each_device, varying_axes
@@ -117,7 +118,8 @@ def _kept(make: Callable[[], T]) -> Callable[[Any], tuple[T, tuple[_Rest, list[A
     def kept(signature: _Signature) -> T:
         for constant in signature.constants:
             if isinstance(constant, Program):
-                remember_rules(constant.jaxpr)
+                with products_at("highest"):
+                    remember_rules(constant.jaxpr)
         return make()
 
     def find(args: Any) -> tuple[T, tuple[_Rest, list[Any]]]:
@@ -144,10 +146,11 @@ def as_compiled(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)`, under the rules for types that the library is written for.
 
     The user's strict promotion of dtypes applies to their own functions, which are traced before.
+    Products get full precision: a GPU would round float32 to ten bits, on which a search stalls.
     """
     axes = varying_axes(args)
     _require_independent(args, axes)
-    with jax.numpy_dtype_promotion("standard"):
+    with jax.numpy_dtype_promotion("standard"), products_at("highest"):
         return on_each_device(function, axes, *args)
 
 

@@ -1,5 +1,6 @@
 """Small array helpers."""
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -14,6 +15,12 @@ _FUSED_SUM = 32
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
     """A matrix product at the full precision of its dtype, which is not a GPU's default."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def products_at(precision: str) -> AbstractContextManager[Any]:
+    """The precision of the products that name none, unless the user has set a default."""
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or precision)
 
 
 def times(matrix: jax.Array, v: jax.Array) -> jax.Array:

@@ -12,6 +12,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from lsos_jax._core.compiled import as_compiled
+from lsos_jax._core.numerics import products_at
 from lsos_jax._core.trees import PyTree
 from lsos_jax._core.varying import NOWHERE, Axes, retyped, varying_axes
 from lsos_jax._core.vectors import Vector
@@ -44,7 +45,10 @@ def transformation(
         def run(arrays: dict[str, Any], *args: PyTree) -> tuple[PyTree, PyTree]:
             return update(*args, **arrays, **functions)
 
-        return as_compiled(run, arrays, updates, state, params)
+        # The functions must round as they did in the caller's gradient, which is compared with
+        # theirs. XLA then also computes only once what the two share.
+        with products_at("default"):
+            return as_compiled(run, arrays, updates, state, params)
 
     return optax.GradientTransformationExtraArgs(checked_init, checked_update)
 
