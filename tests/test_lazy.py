@@ -4,6 +4,7 @@ import functools
 import gc
 import pickle
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import h5py
 import jax
@@ -313,6 +314,69 @@ def test_a_file_that_is_cut_short_or_has_gaps():
         fit(lazily(masked))
 
 
+@pytest.mark.parametrize(
+    ("declared", "value"),
+    [("i2", 0.5), ("i2", np.nan), ("i1", 200), ("u1", -1), ("?", 2), ("i4", 0.5), ("f8", 1j)],
+)
+def test_values_that_the_declared_dtype_cannot_hold_are_refused(declared, value):
+    source = Source(np.where(np.arange(N)[:, None] == 700, value, X > 0))
+    source.dtype = np.dtype(declared)
+    with pytest.raises(ValueError, match=r"Row 700 .* cannot hold"):
+        lsos.logistic().value(START, lazily(source))
+
+
+@pytest.mark.parametrize(("declared", "rows"), [("i1", np.round(X)), ("f4", X)])
+def test_slices_may_be_wider_than_the_declared_dtype(declared, rows):
+    source = Source(rows)
+    source.dtype = np.dtype(declared)
+    expected = np.logaddexp(0, -Y * (rows @ BEST)).mean()
+    assert lsos.logistic().value(BEST, lazily(source)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("dtype", ["i8", "u8", ">i8"])
+def test_long_integers_do_not_wrap_on_a_thread_that_has_x64(dtype):
+    source = lsos.lazy_rows(np.array([7, 2**32 + 5], dtype))
+    out = np.empty(2, source.dtype.kind + "4")  # as a program without x64 asks
+    with pytest.raises(ValueError, match="beyond 32 bits"):
+        sources.read_into(out, source.token, np.arange(2))
+    sources.read_into(out[:1], source.token, np.arange(1))
+    assert out[0] == 7
+
+
+def test_a_loop_over_h5pys_items_gets_an_error_and_no_deadlock(tmp_path, monkeypatch):
+    def read_on_another_thread(array):
+        rows, out = lsos.lazy_rows(array), np.empty(X.shape)
+        pool.submit(sources.read_into, out, rows.token, np.arange(N)).result(timeout=60)
+        return out
+
+    with ThreadPoolExecutor(1) as pool, h5py.File(tmp_path / "X.h5", "w") as file:
+        file["X"] = X
+        for _, array in file.items():
+            np.testing.assert_array_equal(read_on_another_thread(X), X)
+            monkeypatch.setattr(sources, "_PATIENCE", 0.1)
+            for source in array, Source(array):
+                with pytest.raises(RuntimeError, match=r"list\(group.items\(\)\)"):
+                    read_on_another_thread(source)
+        for _, array in list(file.items()):
+            np.testing.assert_array_equal(read_on_another_thread(array), X)
+
+
+@pytest.mark.parametrize("chunks", [(400, 6), ((400, 400, 203), (3, 3)), [[400, 400, 203], [6]]])
+def test_a_block_is_a_whole_chunk_however_chunks_are_given(chunks):
+    source = Source(X)
+    source.chunks = chunks
+    lsos.logistic().value(START, lazily(source))
+    assert source.reads == [400, 400, 203]
+
+
+def test_under_disable_jit():
+    with jax.disable_jit():
+        value, grad = jax.value_and_grad(lsos.least_squares().value)(BEST, lazily(X[:200], Y[:200]))
+    errors = X[:200] @ BEST - Y[:200]
+    assert value == pytest.approx(np.mean(errors**2) / 2)
+    np.testing.assert_allclose(grad, errors @ X[:200] / 200)
+
+
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_a_nan_is_named_by_its_row(value):
     rows = X.copy()
@@ -321,9 +385,10 @@ def test_a_nan_is_named_by_its_row(value):
         fit(lazily(rows))
     with pytest.raises(ValueError, match="row 1002"):
         lsos.logistic().value(np.ones(6), lazily(rows))
-    ignores_it = lsos.saga(lsos.finite_sum(lambda w, row: (w[0] - row[0][0]) ** 2))
+    column = 0 if np.isnan(value) else 5  # an infinity is at fault only if the loss reads it
+    solver = lsos.saga(lsos.finite_sum(lambda w, row: (w[0] - row[0][column]) ** 2))
     with pytest.raises(ValueError, match=r"data\[0\]: NaN or infinity .* row 1002"):
-        ignores_it.init(START, (lsos.lazy_rows(rows), Y))
+        solver.init(START, (lsos.lazy_rows(rows), Y))
 
 
 @pytest.mark.slow

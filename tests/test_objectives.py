@@ -66,7 +66,8 @@ def test_a_row_without_weight_may_lie_outside_the_domain():
     [
         ((X, Y[:-1]), "Mismatched lengths"),
         ((X[:0], Y[:0]), "no rows"),
-        ((X, np.where(np.arange(60) == 17, np.inf, Y)), r"data\[1\]: NaN or infinity in row 17"),
+        ((X, np.where(np.arange(60) == 17, np.nan, Y)), r"data\[1\]: NaN or infinity in row 17"),
+        ((X, np.where(np.arange(60) == 17, -np.inf, Y)), r"data\[1\]: NaN or infinity in row 17"),
         (None, "no arrays"),
     ],
 )

@@ -26,7 +26,7 @@ def as_numbers(name: str, values: Any) -> Any:
         except (TypeError, ValueError) as error:
             _refuse_array(name, error)
     if isinstance(values, np.ndarray):
-        values = _plain(name, values)
+        values = in_native_order(_plain(name, values))
         values = values.astype(float) if would_wrap(values) else values
     if values.dtype.kind in "cUSMm":
         raise ValueError(f"{name} must be real numbers, got dtype {values.dtype}.")
@@ -34,11 +34,17 @@ def as_numbers(name: str, values: Any) -> Any:
         return values.astype(jax.dtypes.canonicalize_dtype(values.dtype), copy=False)
 
 
+def in_native_order(values: Any) -> Any:
+    """JAX takes no NumPy array in the other byte order, as FITS and netCDF files give them."""
+    swapped = isinstance(values, np.ndarray) and not values.dtype.isnative
+    return values.astype(values.dtype.newbyteorder("=")) if swapped else values
+
+
 def would_wrap(array: np.ndarray) -> bool:
     """Whether `array` has integers that JAX cannot hold, as it is without 64-bit types."""
     if array.dtype.kind not in "iu" or array.dtype.itemsize < 8 or not array.size:
         return False
-    limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("=")))
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
     return limits.bits < 64 and bool(array.min() < limits.min or array.max() > limits.max)
 
 
@@ -66,10 +72,15 @@ def require_present(subject: str, array: np.ndarray) -> None:
         raise ValueError(f"{subject} is missing (NaN, None, NA or masked) in row {row}, {_ADVICE}")
 
 
-def require_finite(name: str, array: Any) -> None:
-    """Name the first row with a NaN or an infinity, unless the array is traced."""
-    if (row := first_row(lambda a: ~a.__array_namespace__().isfinite(a), array)) is not None:
-        refuse_row(name, row, array.dtype)
+def require_finite(name: str, array: Any, allow_infinity: bool = False, start: int = 0) -> None:
+    """Name the first row, from `start`, with a NaN or an infinity, unless the array is traced."""
+    if (row := first_row(lambda values: is_unusable(values, allow_infinity), array)) is not None:
+        refuse_row(name, start + row, array.dtype)
+
+
+def is_unusable(values: Any, allow_infinity: bool) -> Any:
+    library = values.__array_namespace__()
+    return library.isnan(values) if allow_infinity else ~library.isfinite(values)
 
 
 def refuse_row(name: str, row: int, dtype: np.dtype) -> NoReturn:

@@ -95,7 +95,7 @@ def _split(
     if not isinstance(data, Dataset):
         data = jax.tree.map(np.asarray, data)
         for path, leaf in jax.tree.leaves_with_path(data):
-            require_finite(name_of(path), leaf)
+            require_finite(name_of(path), leaf, allow_infinity=True)
         return [jax.tree.map(lambda leaf, rows=rows: leaf[rows], data) for rows in parts]
     features: Any = data.features
     own = data.shape[1], isinstance(features, sparse.Sparse), data.offsets is not None

@@ -10,7 +10,7 @@ import scipy.sparse
 from lsos_jax._core.numerics import take
 from lsos_jax._core.options import warn_once
 from lsos_jax._core.trees import PyTree, is_array
-from lsos_jax.data.checks import WRAPS, as_numbers, would_wrap
+from lsos_jax.data.checks import WRAPS, as_numbers, in_native_order, would_wrap
 from lsos_jax.data.dataset import Dataset
 from lsos_jax.data.lazy import is_lazy
 from lsos_jax.data.matrix import Dense
@@ -47,11 +47,17 @@ def take_rows(data: PyTree, rows: jax.Array) -> PyTree:
     )
 
 
-def require_finite_sources(data: PyTree) -> None:
-    """Read all lazy rows, and name the first with a NaN or an infinity."""
+def allows_infinity(data: PyTree) -> bool:
+    """A user's loss may give it a meaning, such as an open interval. A `Dataset` is finite."""
+    return not isinstance(data, Dataset)
+
+
+def require_usable_sources(data: PyTree) -> None:
+    """Read all lazy rows, and name the first with a NaN, or an infinity where none is allowed."""
     for path, leaf in jax.tree.leaves_with_path(data, is_lazy):
         if is_lazy(leaf):
-            leaf.require_finite("features" if isinstance(data, Dataset) else name_of(path))
+            name = "features" if isinstance(data, Dataset) else name_of(path)
+            leaf.require_finite(name, allows_infinity(data))
 
 
 def name_of(path: Any) -> str:
@@ -71,6 +77,7 @@ def _is_list_of_numbers(node: Any) -> bool:
 def _as_array(path: Any, leaf: Any) -> Any:
     if scipy.sparse.issparse(leaf):
         raise TypeError(f"{name_of(path)} is sparse: wrap the data with lsos.dataset(X, y).")
+    leaf = in_native_order(leaf)
     if isinstance(leaf, np.ndarray) and would_wrap(leaf):  # which does no harm to seeds or hashes
         warn_once(f"{name_of(path)} {WRAPS}")
     ready = is_array(leaf) and leaf.dtype != object and not np.ma.isMaskedArray(leaf)

@@ -1,5 +1,6 @@
 """Rows that stay where they are, such as in a file, until a program needs them."""
 
+import functools
 import math
 import numbers
 from typing import Any, NoReturn
@@ -16,7 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from lsos_jax._core.control import blocks_of, ceil_div
 from lsos_jax._core.trees import PyTree, pytree, static
 from lsos_jax.data import sources
-from lsos_jax.data.checks import as_floats, first_row, refuse_row
+from lsos_jax.data.checks import as_floats, require_finite
 from lsos_jax.data.matrix import Dense
 
 _USUAL_BYTES, _MOST_BYTES = 2**23, 64 * 10**6
@@ -31,7 +32,7 @@ def lazy_rows(array: Any) -> "LazyRows":
 
     Args:
         array: anything with a `shape`, a NumPy `dtype` and slices `array[start:stop]`, such as a
-            NumPy memory map, or an array of h5py or zarr.
+            NumPy memory map, or an array of h5py, zarr or dask.
 
     Examples:
         >>> lazy_rows(np.zeros((1000, 3), np.uint8))
@@ -43,6 +44,8 @@ def lazy_rows(array: Any) -> "LazyRows":
     match getattr(array, "chunks", None):
         case (numbers.Integral() as rows, *_):
             chunk_rows = max(int(rows), 1)
+        case ((numbers.Integral(), *_) as lengths, *_):  # dask and xarray list every chunk
+            chunk_rows = max(int(max(lengths)), 1)
         case _:
             chunk_rows = 1
     return LazyRows(sources.register(array), shape, dtype, chunk_rows)
@@ -80,17 +83,14 @@ class LazyRows:
         long = self.dtype.itemsize == 8  # such integers must not pass through 32 bits
         return Dense(as_floats(self.read(rows, float if long else None)))
 
-    def require_finite(self, name: str) -> None:
+    def require_finite(self, name: str, allow_infinity: bool = False) -> None:
         """Name the first row with a NaN or an infinity."""
         length, dtype = self.shape[0], jax.dtypes.canonicalize_dtype(self.dtype)
         _, size = blocks_to_read(self)
         for start in range(0, length, size) if jnp.issubdtype(dtype, jnp.inexact) else ():
             rows = np.arange(start, min(start + size, length))
-            sources.read_into(
-                block := np.empty((len(rows), *self.shape[1:]), dtype), self.token, rows
-            )
-            if (row := first_row(lambda values: ~np.isfinite(values), block)) is not None:
-                refuse_row(name, start + row, dtype)
+            block = _read_on_host(self.token, rows, row_shape=self.shape[1:], dtype=dtype)
+            require_finite(name, block, allow_infinity, start)
 
 
 def is_lazy(node: Any) -> bool:
@@ -154,13 +154,15 @@ def _read_in_place(token: Any, rows: Any, *, row_shape: tuple[int, ...], dtype: 
 
 
 def _read_and_send(token: Any, rows: Any, *, row_shape: tuple[int, ...], dtype: Any) -> jax.Array:
-    shape = len(rows), *row_shape
+    read = functools.partial(_read_on_host, row_shape=row_shape, dtype=dtype)
+    return jax.pure_callback(
+        read, jax.ShapeDtypeStruct((len(rows), *row_shape), dtype), token, rows
+    )
 
-    def read(token: Any, rows: Any) -> np.ndarray:
-        sources.read_into(out := np.empty(shape, dtype), token, rows)
-        return out
 
-    return jax.pure_callback(read, jax.ShapeDtypeStruct(shape, dtype), token, rows)
+def _read_on_host(token: Any, rows: Any, *, row_shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    sources.read_into(out := np.empty((len(rows), *row_shape), dtype), token, rows)
+    return out
 
 
 def _read_lanes(inputs: Any, axes: Any, **options: Any) -> tuple[jax.Array, int]:
@@ -178,7 +180,7 @@ def _read_lanes(inputs: Any, axes: Any, **options: Any) -> tuple[jax.Array, int]
 
 
 _READ = Primitive("read_rows")
-_READ.def_impl(lambda *inputs, **options: jax.jit(lambda *a: _READ.bind(*a, **options))(*inputs))
+_READ.def_impl(lambda *inputs, **options: jnp.asarray(_read_on_host(*inputs, **options)))
 _READ.def_abstract_eval(
     lambda _, rows, *, row_shape, dtype: rows.update(
         shape=(*rows.shape, *row_shape), dtype=dtype, weak_type=False

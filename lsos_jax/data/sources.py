@@ -5,21 +5,30 @@ sources of a shape, and no cache of programs keeps a file open.
 """
 
 import contextlib
+import multiprocessing.pool
 import secrets
+import sys
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from lsos_jax.data.checks import WRAPS, first_row, own_copy, would_wrap
+from lsos_jax.data.checks import WRAPS, first_row, own_copy
 
 _SOURCES: weakref.WeakValueDictionary[bytes, Any] = weakref.WeakValueDictionary()
 _LISTENERS: dict[object, list[BaseException]] = {}
 _ONE_AT_A_TIME = threading.RLock()
 """XLA may read from several threads, which a source with a position in a file cannot bear."""
+_PATIENCE = 10.0
+"""The seconds for which a read may wait while another thread holds h5py's lock."""
+_LOCKED = (
+    "These lazy rows cannot be read, because another thread keeps holding h5py's lock. h5py holds "
+    "it throughout a loop over a group's items() or values(), and during visititems(). Loop over "
+    "list(group.items()) instead."
+)
 
 
 class _Box:
@@ -95,8 +104,8 @@ def _find(token: Any) -> Any:
 
 
 def _copy_run(out: np.ndarray, source: Any, start: int) -> None:
-    with _ONE_AT_A_TIME, np.errstate(over="ignore"):  # an overflow is named as an infinity
-        rows = np.asanyarray(source[start : start + len(out)])
+    with _ONE_AT_A_TIME, np.errstate(over="ignore", invalid="ignore"):  # those get named
+        rows = _without_deadlock(lambda: np.asanyarray(source[start : start + len(out)]))
         if rows.shape != out.shape:
             raise ValueError(
                 f"Reading the rows {start} to {start + len(out) - 1} gave the shape {rows.shape}, "
@@ -105,6 +114,36 @@ def _copy_run(out: np.ndarray, source: Any, start: int) -> None:
         if np.ma.is_masked(rows):
             row = start + (first_row(lambda flag: flag, np.ma.getmask(rows)) or 0)
             raise ValueError(f"A value is missing (masked) in row {row}, counted from 0.")
-        if out.dtype.kind in "iu" and out.itemsize < 8 and would_wrap(rows):
-            raise ValueError(f"The source of these lazy rows {WRAPS}")
-        out[...] = rows
+        out[...] = rows if out.dtype.kind == "c" else rows.real
+        if out.dtype.kind in "biu" or rows.dtype.kind == "c":
+            _require_unchanged(out, rows, start)
+
+
+def _require_unchanged(out: np.ndarray, rows: np.ndarray, start: int) -> None:
+    """Real numbers may be rounded, but no number may be truncated or wrapped round."""
+    if np.can_cast(rows.dtype, out.dtype, "same_kind" if out.dtype.kind == "c" else "safe"):
+        return
+    if (row := first_row(lambda values: values != out, rows)) is None:
+        return
+    if rows.dtype.kind == out.dtype.kind and (rows.itemsize, out.itemsize) == (8, 4):
+        raise ValueError(f"The source of these lazy rows {WRAPS}")
+    raise ValueError(
+        f"Row {start + row} of these lazy rows, counted from 0, has {rows.dtype} values that "
+        f"{out.dtype} cannot hold. The source's dtype must be that of its slices. Open a packed "
+        "netCDF variable, one with a scale_factor, through xarray."
+    )
+
+
+def _without_deadlock(read: Callable[[], np.ndarray]) -> np.ndarray:
+    """`read()`. The thread that holds h5py's one lock may be waiting for this program to end."""
+    lock = getattr(sys.modules.get("h5py._objects"), "phil", None)
+    if lock is None:
+        return read()
+    if lock.acquire(blocking=False):
+        lock.release()  # the source may read on threads of its own, as dask does
+        return read()
+    with multiprocessing.pool.ThreadPool(1) as pool:  # only a try shows whether it needs the lock
+        try:
+            return pool.apply_async(read).get(_PATIENCE)
+        except multiprocessing.TimeoutError:
+            raise RuntimeError(_LOCKED) from None

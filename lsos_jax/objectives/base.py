@@ -12,7 +12,9 @@ import numpy as np
 from lsos_jax._core.compiled import jit_arrays
 from lsos_jax._core.numerics import first_true, nan_unless
 from lsos_jax._core.trees import PyTree, brief, cast_floats, is_key, is_traced
-from lsos_jax.data.examples import require_finite_sources
+from lsos_jax._core.vectors import all_finite
+from lsos_jax.data.checks import in_native_order
+from lsos_jax.data.examples import require_usable_sources
 from lsos_jax.data.sharding import PerRow, Sharded, beside_rows, on_own_rows
 from lsos_jax.data.sources import own_errors
 from lsos_jax.objectives.penalty import Penalty
@@ -47,7 +49,7 @@ class Objective(abc.ABC):
         objective, params = inputs_beside(self, params, data)
         value = compiled_on_problem(_value, objective, params, data, params)
         if not is_traced(value) and not jnp.isfinite(value):
-            self.raise_for_data(params, data)
+            self.raise_for_data(params, data, with_grad=False)
         return value
 
     @abc.abstractmethod
@@ -74,12 +76,13 @@ class Objective(abc.ABC):
             lambda a: a if a.dtype.kind == "f" and not a.weak_type else a.astype(dtype), params
         )
 
-    def raise_for_data(self, params: PyTree, data: PyTree) -> None:
+    def raise_for_data(self, params: PyTree, data: PyTree, with_grad: bool = True) -> None:
         """Raise an error that names the first fault in concrete data, if there is one."""
-        require_finite_sources(data)
-        for message, row in _first_faults(*inputs_beside(self, params, data), data).items():
-            if row >= 0:
-                raise ValueError(message.format(row=int(row)))
+        require_usable_sources(data)
+        for faults in _first_faults(*inputs_beside(self, params, data), data, with_grad):
+            for message, row in faults.items():
+                if row >= 0:
+                    raise ValueError(message.format(row=int(row)))
 
 
 def prepared_objective(objective: Objective, params: PyTree, data: PyTree) -> Objective:
@@ -119,7 +122,9 @@ def data_is_valid(problem: Problem) -> jax.Array:
 def _as_array(path: Any, leaf: Any) -> jax.Array:
     name = "params" + jax.tree_util.keystr(path)
     try:
-        array = jnp.asarray(np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf)
+        array = jnp.asarray(
+            in_native_order(np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf)
+        )
     except (TypeError, ValueError):
         raise TypeError(
             f"{name} must be an array of numbers, got {type(leaf).__name__}. Split a model into "
@@ -143,13 +148,21 @@ def _value(problem: Problem, params: PyTree) -> jax.Array:
 
 
 @jit_arrays
-def _first_faults(objective: Objective, params: PyTree, data: PyTree) -> dict[str, jax.Array]:
-    def on_own(problem: Problem) -> dict[str, PerRow]:
-        rows = {text: first_true(jnp.ravel(flags)) for text, flags in problem.faults().items()}
-        return {text: PerRow(problem.row_numbers(row[None])) for text, row in rows.items()}
+def _first_faults(
+    objective: Objective, params: PyTree, data: PyTree, with_grad: bool
+) -> list[dict[str, jax.Array]]:
+    """Those of the data alone, and then those that show at finite `params`."""
 
-    faults = on_problem(on_own, objective, params, data)
-    return {message: jnp.max(rows.values) for message, rows in faults.items()}
+    def on_own(problem: Problem, params: PyTree) -> list[dict[str, PerRow]]:
+        x = problem.penalty.project(flatten(params))
+        at_x = jax.tree.map(lambda flags: flags & all_finite(x), problem.faults_at(x, with_grad))
+        return jax.tree.map(
+            lambda flags: PerRow(problem.row_numbers(first_true(jnp.ravel(flags))[None])),
+            [problem.faults(), at_x],
+        )
+
+    faults = on_problem(on_own, objective, params, data, params)
+    return [{message: jnp.max(rows.values) for message, rows in each.items()} for each in faults]
 
 
 def unsharded(data: PyTree) -> PyTree:

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 
 from lsos_jax._core.control import join_over, sum_over
 from lsos_jax._core.numerics import nan_unless
+from lsos_jax.data.checks import is_unusable
+from lsos_jax.data.examples import allows_infinity
 from lsos_jax.data.lazy import blocks_to_read
 from lsos_jax.objectives.problem import Line, LinearMap, Problem, Sample
 
@@ -53,7 +55,7 @@ class InBlocks(Sample):
         return join_over(self._of_block(of), indices, self.problem.num_rows)
 
     def _loss_sum(self) -> jax.Array:
-        return self.total(lambda block: _if_finite(block, block._loss_sum()))
+        return self.total(lambda block: _if_usable(block, block._loss_sum()))
 
     def _grad_sum(self) -> jax.Array:
         return self.total(lambda block: block._grad_sum())
@@ -61,7 +63,7 @@ class InBlocks(Sample):
     def _loss_and_grad_sums(self) -> tuple[jax.Array, jax.Array]:
         def sums(block: Sample) -> tuple[jax.Array, jax.Array]:
             loss, grad = block._loss_and_grad_sums()
-            return loss if self.problem.grad_shows_faults else _if_finite(block, loss), grad
+            return loss if self.problem.grad_shows_faults else _if_usable(block, loss), grad
 
         return self.total(sums)
 
@@ -84,8 +86,9 @@ def _own(block: Sample, values: jax.Array) -> jax.Array:
     return jnp.take(values, rows, axis=0, mode="fill", fill_value=0)
 
 
-def _if_finite(block: Sample, loss: jax.Array) -> jax.Array:
+def _if_usable(block: Sample, loss: jax.Array) -> jax.Array:
     """Lazy rows are checked as they are used, which spares a pass."""
-    leaves = jax.tree.leaves(block.problem.examples)
-    flags = [jnp.isfinite(a).all() for a in leaves if jnp.issubdtype(a.dtype, jnp.inexact)]
-    return loss * nan_unless(jnp.all(jnp.array(flags, bool)), loss)
+    examples = block.problem.examples
+    real = (a for a in jax.tree.leaves(examples) if jnp.issubdtype(a.dtype, jnp.inexact))
+    flags = [is_unusable(a, allows_infinity(examples)).any() for a in real]
+    return loss * nan_unless(~jnp.any(jnp.array(flags, bool)), loss)

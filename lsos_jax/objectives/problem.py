@@ -187,6 +187,10 @@ class Problem(abc.ABC):
             faults["Weights must not be negative or all zero; see row {row}."] = ~usable
         return faults
 
+    def faults_at(self, x: jax.Array, with_grad: bool) -> dict[str, jax.Array]:
+        """Likewise, for data that is at fault only because the loss at x is not finite."""
+        return {}
+
     def left_out(self, weights: jax.Array) -> jax.Array:
         """The rows of weight zero, which may lie outside the loss's domain.
 
