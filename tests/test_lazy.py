@@ -369,9 +369,14 @@ def test_a_block_is_a_whole_chunk_however_chunks_are_given(chunks):
     assert source.reads == [400, 400, 203]
 
 
-def test_under_disable_jit():
+@pytest.mark.parametrize("linear", [True, False])
+def test_under_disable_jit(linear):
+    objective, data = lsos.least_squares(), lazily(X[:200], Y[:200])
+    if not linear:
+        objective = lsos.finite_sum(lambda w, row: (row[0] @ w - row[1]) ** 2 / 2)
+        data = lsos.lazy_rows(X[:200]), Y[:200]
     with jax.disable_jit():
-        value, grad = jax.value_and_grad(lsos.least_squares().value)(BEST, lazily(X[:200], Y[:200]))
+        value, grad = jax.value_and_grad(objective.value)(BEST, data)
     errors = X[:200] @ BEST - Y[:200]
     assert value == pytest.approx(np.mean(errors**2) / 2)
     np.testing.assert_allclose(grad, errors @ X[:200] / 200)

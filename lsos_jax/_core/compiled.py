@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lsos_jax._core.closures import Program
@@ -32,7 +33,7 @@ def jit_arrays(function: Callable[..., T]) -> Callable[..., T]:
 
     def jitted() -> Callable[..., T]:
         def traced(rest: _Rest, arrays: list[Any]) -> T:
-            return as_compiled(function, *rest.join(arrays))
+            return as_compiled(function, *rest.joined(arrays))
 
         traced.__name__ = function.__name__
         return jax.jit(traced, static_argnums=0)
@@ -67,7 +68,7 @@ class Stages:
 
     def _jitted(self, stage: Callable[..., T], donated: tuple[int, ...]) -> Callable[..., T]:
         def traced(rest: _Rest, arrays: list[Any], *args: Any) -> T:
-            call, shared = rest.join(arrays)
+            call, shared = rest.joined(arrays)
             return as_compiled(call, stage, *shared, args)
 
         if stage not in self._compiled:
@@ -101,6 +102,10 @@ class _Rest:
     """
 
     join: Callable[[list[Any]], Any] = dataclasses.field(compare=False)
+
+    def joined(self, arrays: list[Any]) -> Any:
+        """Under `disable_jit`, NumPy's arrays arrive as they are."""
+        return self.join([a if isinstance(a, jax.Array) else jnp.asarray(a) for a in arrays])
 
 
 @dataclasses.dataclass(frozen=True)
