@@ -11,13 +11,14 @@ import optax
 import orbax.checkpoint as ocp
 import pinned
 import pytest
-from helpers import KEY, ROOT, output_of, start_python
+from helpers import KEY, ROOT, SOLVERS, output_of, start_python
 from jax.flatten_util import ravel_pytree
 from pinned import run, save
 
 import lsos_jax as lsos
 from lsos_jax import experiments
 from lsos_jax.experiments.records import describe
+from lsos_jax.parts.pairs import Pairs
 
 SAVED = ROOT / "tests/saved"
 
@@ -198,6 +199,74 @@ def test_a_checkpoint_that_does_not_fit_is_refused(tmp_path):
         lsos.restore_state(SAVED / "states_0.1", {"mnj": run("lsos_bfgs", np.zeros(3), 0)})
     with pytest.raises(ValueError, match="no Orbax checkpoint"):
         lsos.restore_state(tmp_path, run("mnj", np.zeros(3), 0))
+
+
+@pytest.mark.parametrize("change", ["tuning", "rows", "layout"])
+def test_lsos_auto_learns_again_a_curvature_that_does_not_fit(change, tmp_path):
+    objective, data = lsos.finite_sum(pinned.loss, convex=True), pinned.rows(256, 3)
+    solver = lsos.lsos_auto(objective)
+    state = solver.step(solver.init(pinned.start(3), data), KEY, data)[0]
+    stored, memory = state, state.direction.opening
+    if change == "tuning":
+        fewer = memory._replace(pairs=Pairs.empty(5, np.zeros(4)))
+        stored = state._replace(direction=state.direction._replace(opening=fewer))
+    elif change == "layout":
+        stored = state._replace(direction={"anything": jnp.ones(7)})
+    else:
+        data = pinned.rows(12, 3)
+    save(tmp_path / "state", stored)
+    found = lsos.restore_state(tmp_path / "state", jax.eval_shape(solver.init, state.params, data))
+    chex.assert_trees_all_equal(found._replace(direction=None), state._replace(direction=None))
+
+    stepped = solver.step(found, KEY, data)[0]
+    assert stepped.k == state.k + 1 and stepped.passes.whole > state.passes.whole
+    fresh = solver.init(state.params, data)._replace(k=state.k)
+    chex.assert_trees_all_close(stepped.params, solver.step(fresh, KEY, data)[0].params)
+    result = lsos.solve(solver, found, KEY, data)
+    assert result.status == lsos.Status.CONVERGED
+    assert optax.tree.norm(jax.grad(objective.value)(result.params, data)) < 1e-7
+
+
+@pytest.mark.parametrize("lanes", [(), (2,)])
+def test_the_optimizer_learns_again_a_curvature_that_does_not_fit(lanes, tmp_path, monkeypatch):
+    def stacked(tree):
+        return jax.tree.map(lambda a: jnp.broadcast_to(a, lanes + a.shape), tree)
+
+    with monkeypatch.context() as retuned:
+        retuned.setattr("lsos_jax.transforms.automatic.state._MOST_PAIRS", 3)
+        old = pinned.train("optimizer", pinned.fresh("optimizer"), 0, pinned.STEPS)
+    save(tmp_path / "state", stacked(old))
+    fresh = pinned.fresh("optimizer")
+    now = lsos.restore_state(tmp_path / "state", jax.eval_shape(stacked, fresh))
+    cache = "curvature", "estimate", "momentum", "pairs", "scale"
+    state = old["state"]._replace(**{name: getattr(fresh["state"], name) for name in cache})
+    chex.assert_trees_all_equal(now, stacked(old | {"state": state}))
+    if not lanes:
+        end = pinned.train("optimizer", now, pinned.STEPS, 202)["params"]
+        assert optax.tree.norm(jax.grad(pinned.mean_loss)(end)) < 1e-10
+
+
+@pytest.mark.parametrize(
+    "params",
+    [pinned.start(4), {"w": jnp.zeros(3)}, {"b": jnp.zeros(())}, pinned.start(3) | {"x": 0.0}],
+    ids=["wider", "without b", "without w", "with more"],
+)
+def test_a_checkpoint_of_other_parameters_is_refused(params):
+    solver = lsos.lsos_auto(lsos.finite_sum(lambda p, row: optax.tree.norm(p, squared=True)))
+    for release in "0.2", "0.3":
+        like = {"exact": jax.eval_shape(solver.init, params, np.zeros(9))}
+        with pytest.raises(ValueError, match=r"exact was saved for other parameters.* w \(3,\)"):
+            lsos.restore_state(SAVED / f"auto_{release}", like)
+        like = {"optimizer": {"state": jax.eval_shape(lsos.optimizer(4).init, params)}}
+        with pytest.raises(ValueError, match=r"does not fit: .* parameters"):
+            lsos.restore_state(SAVED / f"transformations_{release}", like)
+
+
+@pytest.mark.parametrize("name", [name for name in SOLVERS if name != "lsos_auto"])
+def test_another_solvers_state_does_not_pass_for_that_of_lsos_auto(name):
+    like = jax.eval_shape(lambda: run("lsos_auto", np.zeros(3), 0))
+    with pytest.raises(ValueError, match="does not fit"):
+        lsos.restore_state(SAVED / "states_0.3", {name: like})
 
 
 def test_a_study_begun_by_0_1_is_found_under_its_name():

@@ -1,4 +1,8 @@
-"""From the states that earlier releases saved to those of today."""
+"""From a saved state of `lsos_auto` or `optimizer` to one that fits today's.
+
+What they know of the curvature is a cache, whose shapes depend on the release and on the data. If
+it does not fit, it is replaced by a blank, and learnt again. All else has to fit.
+"""
 
 import math
 from typing import Any
@@ -6,67 +10,69 @@ from typing import Any
 import jax
 import numpy as np
 
-from lsos_jax.solvers.auto.state import STRIKES, AutoState
+from lsos_jax.solvers.auto.state import AutoState
 from lsos_jax.solvers.state import State
-from lsos_jax.transforms.automatic.state import OptimizerState
+from lsos_jax.transforms.automatic.state import CACHE, OptimizerState
 
-Arrays = dict[tuple[str, ...], Any]
+Place = tuple[str, ...]
+Arrays = dict[Place, Any]
 """Leaves by their places in a tree."""
 
 
-def names(place: Any) -> tuple[str, ...]:
+def names(place: Any) -> Place:
     return tuple(jax.tree_util.keystr((key,), simple=True) for key in place)
 
 
-def migrated(saved: Arrays, where: tuple[str, ...], like: Any) -> Arrays:
-    """The leaves that the state saved at `where` lacks, or holds in another form than `like`."""
-    if isinstance(like, OptimizerState):
-        migrate: Any = _optimizer
-    elif isinstance(like, State) and isinstance(like.direction, AutoState):
-        migrate = _auto
-    else:
-        return {}
+def migrated(saved: Arrays, where: Place, like: Any) -> Arrays:
+    """The leaves of the state that was saved at `where`, in the layout of `like`."""
     old = {name[len(where) :]: leaf for name, leaf in saved.items() if name[: len(where)] == where}
-    return {(*where, *name): leaf for name, leaf in migrate(old, like).items()}
+    old = {name: leaf for name, leaf in old.items() if leaf is not None}
+    if isinstance(like, OptimizerState):
+        old = _in_leaves(old, like) if ("metric", "sizes") in old else old
+        _require_parameters(old, like, "live", where)
+        if not _fits(old, like, *CACHE):
+            old |= _arrays(like.forgotten())
+    elif isinstance(like, State) and isinstance(like.direction, AutoState):
+        _require_parameters(old, like, "params", where)
+        if _is_of_lsos_auto(old) and not _fits(old, like, "direction"):
+            old |= _arrays({"direction": like.direction.forgotten()})
+    return {(*where, *name): leaf for name, leaf in old.items()}
 
 
-def _auto(old: Arrays, like: State) -> Arrays:
-    """A state of `lsos_auto` from 0.1 or 0.2, which kept it in the slots of the paper's parts.
-
-    Its estimate of the Hessian is only a cache, and is made again. So is a sweep under way.
-    """
-    if ("step_rule", "strikes") not in old:  # today's layout, or another solver's
-        return {}
-    control = {name[1]: leaf for name, leaf in old.items() if name[0] == "step_rule"}
-    strikes, gain = control["strikes"], control["last_gain"]
-    known = {
-        ("anchor", "x"): old["gradient", "x"],
-        ("anchor", "value"): control["value"],
-        ("anchor", "grad"): old["gradient", "grad"],
-        ("anchor", "grad_norm"): np.linalg.norm(old["gradient", "grad"], axis=-1),
-        ("last_gain",): np.where(gain < np.finfo(gain.dtype).max, gain, 0),
-        ("stale",): True,
-        ("strikes",): strikes if like.direction.opening else STRIKES,
-        ("opening", "ceiling"): control["ceiling"],
-        ("opening", "damping"): 1,
-        ("opening", "pairs", "scale"): 1,
-        ("region", "radius"): control.get("radius", 0),
-        ("region", "shift"): control.get("damping", 0),
-        ("region", "steps"): control.get("newton_steps", 0),
-    }
-    return {("direction", *name): leaf for name, leaf in _filled(like.direction, known).items()}
+def _fits(old: Arrays, like: Any, *fields: str) -> bool:
+    return _shapes(old, *fields) == _shapes(_arrays(like), *fields)
 
 
-def _optimizer(old: Arrays, like: OptimizerState) -> Arrays:
-    """A state of `optimizer` from 0.2, whose vectors were flat. Its curvature is learnt anew."""
-    if ("metric", "sizes") not in old:
-        return {}
+def _is_of_lsos_auto(old: Arrays) -> bool:
+    """Before 0.3 it used the fields of the paper's parts. IQN uses only `direction`, as it does."""
+    has_parts = _shapes(old, "sampler", "gradient", "step_rule")
+    return ("step_rule", "strikes") in old or not (has_parts or ("direction", "matrices") in old)
+
+
+def _require_parameters(old: Arrays, like: Any, field: str, where: Place) -> None:
+    """A state without that field is refused later, by the name of what is missing."""
+
+    def listed(arrays: Arrays) -> str:
+        shapes = _shapes(arrays, field).items()
+        return ", ".join(f"{'.'.join(name[1:])} {shape}".strip() for name, shape in shapes)
+
+    if listed(old) and not _fits(old, like, field):
+        raise ValueError(
+            f"The checkpoint does not fit: {'.'.join(where) or 'the state'} was saved for other "
+            f"parameters. Their shapes are {listed(old)}, and should be {listed(_arrays(like))}."
+        )
+
+
+def _in_leaves(old: Arrays, like: OptimizerState) -> Arrays:
+    """A state of `optimizer` from 0.2, whose vectors were flat."""
     anchored, objective = old["anchored",], old["objective",]
     shapes = [leaf.shape[anchored.ndim :] for leaf in like.live.leaves]
     ends, size = np.cumsum(list(map(math.prod, shapes))), old["anchor", "x"].shape[-1]
     if size != ends[-1]:
         raise ValueError(f"The checkpoint does not fit: it has {size} parameters, not {ends[-1]}.")
-    known = old | {
+    zeros = {name: np.zeros(leaf.shape, leaf.dtype) for name, leaf in _arrays(like).items()}
+    new = {name: zero for name, zero in zeros.items() if name[0] not in CACHE} | old
+    new |= {
         ("anchor", "objective"): objective,
         ("anchor", "known"): anchored,
         ("last_loss",): np.where(anchored, np.finfo(objective.dtype).max, objective),
@@ -75,20 +81,13 @@ def _optimizer(old: Arrays, like: OptimizerState) -> Arrays:
     flat = {name: old[name] for name in [("anchor", "x"), ("anchor", "grad"), ("epoch", "shifts")]}
     for name, vector in (flat | {("live",): old["metric", "sizes"] > 0}).items():
         for i, piece in enumerate(np.split(vector, ends[:-1], axis=-1)):
-            known[*name, "leaves", str(i)] = piece.reshape(anchored.shape + shapes[i])
-    for place, leaf in jax.tree.leaves_with_path(like.curvature.bases):
-        known["curvature", "bases", *names(place)] = np.broadcast_to(
-            np.eye(leaf.shape[-1]), leaf.shape
-        )
-    return _filled(like, known)
+            new[*name, "leaves", str(i)] = piece.reshape(anchored.shape + shapes[i])
+    return new
 
 
-def _filled(like: Any, known: Arrays) -> Arrays:
-    """A value for each leaf of `like`: the known one, or zero."""
+def _arrays(tree: Any) -> Arrays:
+    return {names(place): leaf for place, leaf in jax.tree.leaves_with_path(tree)}
 
-    def filled(name: tuple[str, ...], like: Any) -> np.ndarray:
-        value = np.asarray(known.get(name, 0))
-        return value if value.ndim else np.full(like.shape, value, like.dtype)
 
-    leaves = ((names(place), leaf) for place, leaf in jax.tree.leaves_with_path(like))
-    return {name: filled(name, leaf) for name, leaf in leaves}
+def _shapes(arrays: Arrays, *fields: str) -> dict[Place, tuple[int, ...]]:
+    return {name: np.shape(leaf) for name, leaf in arrays.items() if name and name[0] in fields}

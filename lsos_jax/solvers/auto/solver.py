@@ -88,6 +88,7 @@ class Attempts(Method[AutoState]):
         )
 
     def step(self, state: AutoState, key: jax.Array) -> tuple[AutoState, Info]:
+        state = when(state.is_forgotten, lambda old: cast_like(self._restarted(old), old), state)
         return self._attempt(state, key, None)
 
     def epoch(self, start: AutoState, key: jax.Array, tol: jax.Array) -> AutoState:
@@ -197,17 +198,22 @@ class Attempts(Method[AutoState]):
         """Begin afresh unless the anchor is the iterate and still describes this objective."""
         if not isinstance(state.direction, AutoState):
             self.require_matching(state)
-        fresh, old = _with_counters(self.start(state.params), state), self.imported(state)
-        fresh = fresh._replace(
+        old = self.imported(state)
+        fresh = self._restarted(old)
+        if shapes_of(old) != shapes_of(fresh):  # other data or penalties need another plan
+            return fresh
+        return select(_is_same(old.anchor, fresh.anchor) & ~old.is_forgotten, old, fresh)
+
+    def _restarted(self, old: AutoState) -> AutoState:
+        """It keeps only the iterate and the counters."""
+        fresh = _with_counters(self.start(self.problem.unflatten(old.x)), old)
+        return fresh._replace(
             passes=fresh.passes.add(self.problem, whole=1),
             initial_value=jnp.maximum(fresh.initial_value, fresh.anchor.value),
         )
-        if shapes_of(old) != shapes_of(fresh):  # other data or penalties need another plan
-            return fresh
-        return select(_is_same(old.anchor, fresh.anchor), old, fresh)
 
 
-def _with_counters(state: AutoState, source: State) -> AutoState:
+def _with_counters(state: AutoState, source: State | AutoState) -> AutoState:
     return state._replace(**{name: getattr(source, name) for name in _COUNTERS})
 
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lsos_jax._core.numerics import dot, epsilon, positive_or_one
 from lsos_jax.curvature.estimate import Estimate
@@ -50,13 +51,22 @@ class AutoState(NamedTuple):
     last_gain: jax.Array
     estimate: Estimate
     age: jax.Array
-    """The attempts since the estimate was made."""
+    """The attempts since the estimate was made. With -1, only the first five fields are known."""
     stale: jax.Array
     """Whether the next attempt needs a new estimate."""
     opening: Any
     """What the sweeps or the L-BFGS steps remember."""
     strikes: jax.Array
     region: Region
+
+    def forgotten(self) -> "AutoState":
+        """A state of these shapes, from which the solver starts anew at the iterate."""
+        zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self)
+        return zeros._replace(age=zeros.age - 1)
+
+    @property
+    def is_forgotten(self) -> jax.Array:
+        return self.age < 0
 
     @property
     def sa_phase(self) -> jax.Array:

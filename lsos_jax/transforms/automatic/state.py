@@ -1,9 +1,10 @@
 """What `optimizer` remembers."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lsos_jax._core.vectors import Vector, zero_of, zeros_like
 from lsos_jax.curvature.running import RunningKronecker
@@ -14,6 +15,8 @@ from lsos_jax.transforms.automatic.noise import Bias, Share
 _FEWEST_PAIRS, _MOST_PAIRS, _CHEAP = 2, 6, 2**17
 """Six pairs keep the state within 30 vectors. Every step reads them all, and a large model gains
 little from them, so more than two are kept only while they have at most this many entries."""
+CACHE = "curvature", "estimate", "momentum", "pairs", "scale"
+"""The curvature, and the fields that mean something only in its basis or its units."""
 
 
 class EpochStart(NamedTuple):
@@ -82,6 +85,13 @@ class OptimizerState(NamedTuple):
             step_size=zero,
             num_rejected=count,
         )
+
+    def forgotten(self) -> dict[str, Any]:
+        """The fields of the `CACHE`, as they start. The state may be a stack."""
+        lanes = self.k.ndim
+        x = self.anchor.x.map(lambda leaf: jnp.zeros(leaf.shape[lanes:], leaf.dtype))
+        fresh = jax.tree.map(lambda a: np.broadcast_to(a, self.k.shape + a.shape), self.start(x))
+        return {name: getattr(fresh, name) for name in CACHE}
 
     @property
     def objective(self) -> jax.Array:
