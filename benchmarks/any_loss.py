@@ -9,10 +9,11 @@ import numpy as np
 import optax
 import optimistix
 import scipy.stats
-from common import compile_timed, data_file, header, in_turns, keys, row, run_sections, warm_seconds
+from common import data_file, run_sections
 from jax import lax
 from losses import WORKLOADS, clothes, mean_loss
 from sklearn.datasets import load_digits
+from timing import compile_timed, header, in_turns, keys, row, warm_seconds
 
 import lsos_jax as lsos
 

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import zarr
-from common import header, ill_conditioned, in_turns, row, run_sections, seconds
+from common import ill_conditioned, run_sections
 from sklearn.linear_model import SGDClassifier
+from timing import header, in_turns, row, seconds
 
 import lsos_jax as lsos
 from lsos_jax.data.lazy import blocks_to_read

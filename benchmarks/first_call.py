@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import header, row, run_sections, seconds
+from common import run_sections
 from sklearn.datasets import load_breast_cancer
 from sklearn.preprocessing import scale
+from timing import header, row, seconds
 
 import lsos_jax as lsos
 

@@ -3,7 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import SIX, header, load, optimum, row, run_sections
+from common import SIX, load, optimum, run_sections
+from timing import header, row
 
 import lsos_jax as lsos
 

@@ -12,20 +12,11 @@ import peers
 import scipy.sparse
 import scipy.special
 import skglm
-from common import (
-    compile_timed,
-    data_file,
-    header,
-    in_turns,
-    load,
-    optimum,
-    ratios,
-    row,
-    run_sections,
-)
+from common import data_file, load, optimum, ratios, run_sections
 from sklearn.datasets import load_digits
 from sklearn.preprocessing import normalize
 from their_models import offered, their_logistic
+from timing import compile_timed, header, in_turns, row
 
 import lsos_jax as lsos
 

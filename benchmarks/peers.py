@@ -20,13 +20,13 @@ import numpy as np
 import optax
 import optimistix
 import scipy.sparse
-from common import compile_timed, in_turns, keys, seconds, warm_seconds
 from cyanure.estimators import LogisticRegression as Cyanure
 from glum import GeneralizedLinearRegressor
 from jax import lax
 from jax.experimental.sparse import BCOO, BCSR
 from liblinear import liblinearutil
 from their_models import offered, their_logistic
+from timing import compile_timed, in_turns, keys, seconds, warm_seconds
 
 import lsos_jax as lsos
 

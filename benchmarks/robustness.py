@@ -10,9 +10,10 @@ import optax
 import scipy.optimize
 import scipy.sparse
 import scipy.stats
-from common import SIX, data_file, header, keys, load, optimum, row, run_sections
+from common import SIX, data_file, load, optimum, run_sections
 from jax.flatten_util import ravel_pytree
 from sklearn.datasets import load_digits
+from timing import header, keys, row
 
 import lsos_jax as lsos
 from lsos_jax.experiments.reference import logistic_optimum

@@ -7,17 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from common import (
-    compile_timed,
-    header,
-    in_turns,
-    keys,
-    load,
-    peak_megabytes,
-    row,
-    warm_seconds,
-)
+from common import load, peak_megabytes
 from their_models import their_logistic
+from timing import compile_timed, header, in_turns, keys, row, warm_seconds
 
 import lsos_jax as lsos
 

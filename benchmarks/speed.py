@@ -3,8 +3,9 @@
 import jax
 import numpy as np
 import scaling
-from common import SIX, header, load, optimum, peak_megabytes, ratios, row, run_sections, seconds
+from common import SIX, load, optimum, peak_megabytes, ratios, run_sections
 from peers import COMPETITORS, LIBRARIES, SPECIALISTS, Task, timed_together
+from timing import header, row, seconds
 from tqdm import tqdm
 
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import losses
 import numpy as np
 import optax
-from common import compile_timed, header, row, run_sections, seconds
+from common import run_sections
 from jax import lax
+from timing import compile_timed, header, row, seconds
 
 import lsos_jax as lsos
 

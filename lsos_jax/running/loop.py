@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from tqdm import tqdm
 
 from lsos_jax._core.compiled import Stages
 from lsos_jax._core.control import keep_idle_lanes, lane_by_lane, lane_max, when
@@ -127,6 +126,8 @@ def _record(method: AnyMethod, task: Task, run: Run) -> PyTree:
 
 def _show(device: Any, epoch: Any, total: Any, value: Any, grad_norm: Any, last: Any) -> None:
     """Draw the bar. It keeps no state, so compiled runs can be repeated."""
+    from tqdm import tqdm
+
     if device == 0:
         bar = tqdm.format_meter(
             int(epoch),
