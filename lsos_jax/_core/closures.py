@@ -86,7 +86,8 @@ def _as_argument(constant: Any, axes: Axes) -> jax.Array:
     if not is_traced(constant):
         if isinstance(constant, jax.Ref):
             raise TypeError(_REF)
-        constant = jnp.asarray(constant)
+        with jax.enable_x64(True):  # its dtype is the program's, which may have turned that on
+            constant = jnp.asarray(constant)
     return forward_only(constant, _SHARED) if varying_axes(constant) != axes else constant
 
 
