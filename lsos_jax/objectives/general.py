@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from lsos_jax._core.calculus import hessian_product
 from lsos_jax._core.closures import close
-from lsos_jax._core.control import branch, join_over, sum_over
+from lsos_jax._core.control import join_over, sum_over
 from lsos_jax._core.cost import costs
 from lsos_jax._core.fusion import apart
 from lsos_jax._core.numerics import column_norms, dot, ratio
@@ -20,14 +20,14 @@ from lsos_jax._core.options import warn_once
 from lsos_jax._core.primitives import frozen
 from lsos_jax._core.programs import uses
 from lsos_jax._core.trees import PyTree, cast_floats, pytree, static
-from lsos_jax._core.vectors import all_finite
 from lsos_jax.data.dataset import Dataset
-from lsos_jax.data.examples import allows_infinity, as_examples, name_of, take_rows
+from lsos_jax.data.examples import allows_infinity, as_examples, take_rows
 from lsos_jax.data.lazy import is_lazy
 from lsos_jax.data.placement import adopt_sharding
 from lsos_jax.data.sharding import Sharded
 from lsos_jax.objectives.base import Objective, dtype_of, unsharded
 from lsos_jax.objectives.blocks import InBlocks
+from lsos_jax.objectives.faults import harmful_infinities, nans
 from lsos_jax.objectives.penalty import Bounds, Penalty
 from lsos_jax.objectives.problem import PASS_ENTRIES, Line, LinearMap, Problem, Sample, scalar_loss
 
@@ -40,10 +40,6 @@ _PARAMETER_COPIES = 8
 """Each block gives a gradient of its own. So its rows must cost at least as much as this many."""
 _VERY_SPARSE = 0.05
 """Below this share of stored entries, dense rows are over ten times the work."""
-_SPOILT = (
-    ", where the loss or its gradient is not finite at these params. If the infinity is meant, "
-    "keep it out of the arithmetic, with a jnp.where on the input as well as on the result."
-)
 
 
 def finite_sum(
@@ -137,18 +133,6 @@ def _warn_if_sparse(data: Dataset) -> None:
         )
 
 
-def _rows_with(test: Callable[..., jax.Array], examples: PyTree, end: str) -> dict[str, jax.Array]:
-    """For each real array, a message and the rows in which an entry passes `test`."""
-    found = {}
-    for path, leaf in jax.tree.leaves_with_path(examples):
-        if jnp.issubdtype(leaf.dtype, jnp.inexact):
-            name = name_of(path).replace("{", "{{").replace("}", "}}")
-            found[name + ": NaN or infinity in row {row}" + end] = jnp.any(
-                test(leaf), axis=range(1, leaf.ndim)
-            )
-    return found
-
-
 class GeneralProblem(Problem):
     def __init__(self, objective: FiniteSum, params: PyTree, data: PyTree) -> None:
         super().__init__(params, data, objective.penalty, objective.convex)
@@ -190,29 +174,11 @@ class GeneralProblem(Problem):
         return self.num_rows * (self.row_cost.work + 1) + self._shared_cost.work + self.size
 
     def faults(self) -> dict[str, jax.Array]:
-        if not allows_infinity(self.examples):
-            return super().faults()
-        return super().faults() | _rows_with(jnp.isnan, self.examples, ".")
+        return super().faults() | (nans(self.examples) if allows_infinity(self.examples) else {})
 
     def faults_at(self, x: jax.Array, with_grad: bool) -> dict[str, jax.Array]:
-        """An infinity is to blame if its row is not finite, while all rows without one are."""
-        if self.endless or not allows_infinity(self.examples):
-            return {}
-
-        def in_block(rows: jax.Array) -> tuple[dict[str, jax.Array], jax.Array]:
-            examples, weights = self.gather(rows)
-            infinite = _rows_with(jnp.isinf, examples, _SPOILT)
-            suspect = functools.reduce(jnp.logical_or, infinite.values(), weights < 0)
-            sound = jnp.isfinite(self.losses(x, examples, weights))
-            if with_grad:
-                grad_is_finite = jax.vmap(lambda row: all_finite(jax.grad(self.loss)(x, row)))
-                sound &= branch(suspect.any(), lambda: grad_is_finite(examples), sound)
-            spoilt = ~sound & (weights > 0)
-            return {text: flags & spoilt for text, flags in infinite.items()}, spoilt & ~suspect
-
-        found, others = jax.lax.map(in_block, self.in_blocks(extra=self.size * with_grad))
-        alone = self.sum_shards(jnp.sum(others, dtype=self.dtype)) == 0
-        return {text: flags & alone for text, flags in found.items()}
+        stored = not self.endless and allows_infinity(self.examples)
+        return harmful_infinities(self, x, with_grad) if stored else {}
 
     def loss(self, x: jax.Array, example: PyTree) -> jax.Array:
         return self._loss(self.unflatten(x), example)
