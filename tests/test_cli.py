@@ -12,6 +12,7 @@ from sklearn.preprocessing import scale
 
 from lsos_jax import cli
 from lsos_jax.cli.objectives import Model
+from lsos_jax.experiments import load_dataset
 from lsos_jax.experiments.reference import logistic_optimum
 
 X, Y = classification(100)
@@ -108,6 +109,12 @@ def test_two_proportions_are_no_labels(shares, flags, capsys):
     np.testing.assert_allclose(X.T @ errors / len(X), 0, atol=1e-7)
     output = capsys.readouterr().out
     assert "proportions" in output and f"mean absolute error {np.abs(errors).mean():.6g}" in output
+
+
+def test_a_study_warns_that_it_takes_two_proportions_as_classes():
+    dump_svmlight_file(X, np.where(Y > 0, 0.9, 0.1), "shares")
+    with pytest.warns(UserWarning, match="taken as classes"):
+        np.testing.assert_array_equal(load_dataset("shares")[1], Y)
 
 
 RNG = np.random.default_rng(0)

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lsos_jax._core.extras import require
+from lsos_jax._core.options import warn_once
 from lsos_jax.data.dataset import binary_labels
 from lsos_jax.data.libsvm import Loaded, load_libsvm
 from lsos_jax.experiments.environment import cache_folder
@@ -55,7 +56,10 @@ def load_dataset(name: str) -> Loaded:
         from sklearn.preprocessing import normalize
 
         X, y = normalize(X), y > 10
-    return X, binary_labels(y)
+    signs = binary_labels(y)
+    if np.any(y % 1 != 0):
+        warn_once(f"The two targets of {name} are no whole numbers, but are taken as classes.")
+    return X, signs
 
 
 def _find(name: str) -> Path | None:
