@@ -40,6 +40,7 @@ def on_devices(function, inputs=SPLIT, outputs=SPLIT):
     return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs)
 
 
+@pytest.mark.slow
 def test_keys_in_the_data_the_loss_the_state_and_the_metrics():
     key = jax.random.key(1)
     keys = jax.random.split(key, 60)
@@ -152,6 +153,7 @@ def test_data_parallel_training_inside_shard_map():
     np.testing.assert_allclose(found, exact(0), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_runs_and_their_gradients_inside_shard_map():
     """Each device has a penalty and a loss of its own, and all share the targets."""
 

@@ -35,6 +35,7 @@ def test_a_custom_vjp_under_the_leak_checker(name, quick_collections):
         np.testing.assert_allclose(fit(objective, (X, Y), name), RIGHT, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_debug_nans_without_jit():
     with jax.debug_nans(True), jax.disable_jit():
         result = lsos.solve(lsos.lsos_auto(lsos.least_squares()), ZERO, KEY, lsos.dataset(X, Y))
@@ -100,6 +101,7 @@ def test_a_parts_own_derivatives_on_sharded_rows(sparse):
         np.testing.assert_allclose(shard.data, right, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_table_continued_on_fewer_devices():
     solver, rows = (
         lsos.saga(lsos.least_squares(), initial_step=0.3),

@@ -98,7 +98,8 @@ def error(carry, table):
     return np.abs(carry[0] - best).max() / np.finfo(table.dtype).eps
 
 
-REGRESSIONS = [(16, "f4"), pytest.param(2, "f8", marks=pytest.mark.slow)]
+SLOW = pytest.mark.slow
+REGRESSIONS = [(16, "f4"), pytest.param(2, "f8", marks=SLOW)]
 
 
 @pytest.mark.parametrize(("steps", "dtype"), REGRESSIONS)
@@ -113,8 +114,8 @@ def test_it_follows_when_the_data_change(epochs, steps, dtype):
 
 
 @pytest.mark.parametrize(("steps", "dtype"), REGRESSIONS)
-@pytest.mark.parametrize("column", [3, -1], ids=["feature", "target"])
-@pytest.mark.parametrize("epochs", [1, 50])
+@pytest.mark.parametrize("column", [3, pytest.param(-1, marks=SLOW)], ids=["feature", "target"])
+@pytest.mark.parametrize("epochs", [1, pytest.param(50, marks=SLOW)])
 def test_it_recovers_from_one_huge_value(epochs, column, steps, dtype):
     table, go_on, fresh = regression(steps, dtype)
     before = go_on(fresh, table, table, epochs)

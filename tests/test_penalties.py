@@ -79,6 +79,7 @@ def test_nonnegative_least_squares_with_two_outputs_on_sharded_rows():
     np.testing.assert_array_equal(result.params == 0, right == 0)
 
 
+@pytest.mark.slow
 def test_a_weighted_path_by_vmap_in_float32_and_by_scan():
     weights, grid = np.arange(80.0) % 3, np.array([3.0, 1.0, 0.3, 0.1])
 
@@ -104,6 +105,7 @@ def test_sparse_logistic_regression():
     assert abs(fit(objective, data, np.zeros(1500)).value - objective.value(right, data)) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_bound_guards_a_logarithm():
     seen = []
 

@@ -250,6 +250,7 @@ def test_a_ref_is_refused_with_the_remedy(wrap):
         lsos.finite_sum(wrap(lambda w, row: scale[...] * (w - row) ** 2)).value(0.0, Y)
 
 
+@pytest.mark.slow
 def test_a_real_exponent_gets_no_tangent():
     rows = np.random.default_rng(0).normal(size=(4, 4100))  # wide enough for `lane_by_lane`
 

@@ -186,6 +186,7 @@ def test_arrays_lie_where_those_of_like_do(tmp_path):
             assert (jax.device_put(leaf, jax.devices()[0]) == tree[name]).all()
 
 
+@pytest.mark.slow
 def test_an_old_state_opens_from_shapes_alone():
     like = jax.eval_shape(lambda: run("lsos_auto", np.zeros(3), 0))
     state = lsos.restore_state(SAVED / "states_0.1", {"lsos_auto": like})["lsos_auto"]
@@ -201,7 +202,9 @@ def test_a_checkpoint_that_does_not_fit_is_refused(tmp_path):
         lsos.restore_state(tmp_path, run("mnj", np.zeros(3), 0))
 
 
-@pytest.mark.parametrize("change", ["tuning", "rows", "layout"])
+@pytest.mark.parametrize(
+    "change", ["tuning", pytest.param("rows", marks=pytest.mark.slow), "layout"]
+)
 def test_lsos_auto_learns_again_a_curvature_that_does_not_fit(change, tmp_path):
     objective, data = lsos.finite_sum(pinned.loss, convex=True), pinned.rows(256, 3)
     solver = lsos.lsos_auto(objective)

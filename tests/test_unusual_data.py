@@ -38,7 +38,9 @@ def fit(loss, start, data):
     return lsos.solve(lsos.lsos_auto(lsos.finite_sum(loss)), start, KEY, data)
 
 
-@pytest.mark.parametrize("store", STORES)
+@pytest.mark.parametrize(
+    "store", [s if s == "in memory" else pytest.param(s, marks=pytest.mark.slow) for s in STORES]
+)
 def test_open_intervals(store):
     data, ended = STORES[store](LOWER, UPPER), np.isfinite(UPPER).sum()
     best, result = np.log1p(ended / LOWER.sum()), fit(censored, 1.0, data)
@@ -88,6 +90,7 @@ def test_the_row_at_fault_is_named_among_harmless_infinities(store):
         init(unguarded, 1.0, upper=np.where(spoilt, np.inf, LOWER + 1))
 
 
+@pytest.mark.slow
 def test_under_jit_a_nan_and_a_harmful_infinity_get_a_status():
     def status(upper):
         solver = lsos.saga(lsos.finite_sum(censored), initial_step=0.01)
