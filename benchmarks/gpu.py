@@ -107,7 +107,7 @@ def measure(case, dtype):
     wrong, found, room = faults(case, SHARE[dtype], params, values, statuses)
     goals = (case.best if case.minimum_near is None else found) + room
     peer, compiling = with_optax(case, start, arrays, placed(goals))
-    arrived = peer().all()
+    arrived = bool(peer().all())  # which waits for it, so that it overlaps no timing
     seconds = in_turns(ours, peer, rounds=3, most=2)
     return wrong, (
         ", ".join(lsos.Status(status).name for status in np.unique(statuses)),
