@@ -20,7 +20,7 @@ def restore_state(path: str | os.PathLike[str], like: PyTree) -> PyTree:
 
     The iterate and the counters are kept exactly. So is what `lsos_auto` or `optimizer` knows of
     the curvature, if it fits `like`; if not, they learn it again. A checkpoint of other parameters
-    or of another solver is refused. It needs the `checkpoints` extra.
+    is refused. It needs the `checkpoints` extra.
 
     Args:
         path: the folder that `orbax.checkpoint.StandardCheckpointer().save` wrote.
