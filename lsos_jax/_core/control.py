@@ -98,6 +98,13 @@ def join_over(term: Callable[[jax.Array], jax.Array], items: jax.Array, length: 
     return blocks.reshape(-1, *blocks.shape[2:])[:length]
 
 
+def map_stacks(function: Callable[..., T], *stacks: Any) -> T:
+    """`vmap`, which for stacks of one leaves no batch axis: XLA has faster products without."""
+    if len(jax.tree.leaves(stacks)[0]) > 1:
+        return jax.vmap(function)(*stacks)
+    return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], stacks)))
+
+
 def lane_by_lane(compute: Callable[[], T]) -> T:
     """`compute()`, as a loop over the lanes of any enclosing `vmap`.
 
@@ -114,14 +121,18 @@ def _run(*inputs: Any, program: Jaxpr) -> list[jax.Array]:
 
 
 def _run_lanes(inputs: Any, axes: Any, *, program: Jaxpr) -> tuple[list[jax.Array], list[int]]:
+    def merged(own: list[Any]) -> list[Any]:
+        return [a if b is None else b for a, b in zip(inputs, own, strict=True)]
+
     def lane(own: list[Any]) -> list[jax.Array]:
-        merged = (a if b is None else b for a, b in zip(inputs, own, strict=True))
-        return _IN_TURN.bind(*merged, program=program)
+        return _IN_TURN.bind(*merged(own), program=program)
+
+    def whole(own: list[Any]) -> list[jax.Array]:
+        return _run(*merged(own), program=program)
 
     pairs = zip(inputs, axes, strict=True)
-    outputs = lax.map(
-        lane, [None if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
-    )
+    stacks = [None if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
+    outputs = lax.platform_dependent(stacks, cpu=lambda a: lax.map(lane, a), default=jax.vmap(whole))
     return outputs, [0] * len(outputs)
 
 

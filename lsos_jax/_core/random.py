@@ -74,11 +74,13 @@ def draw_signs(seed: jax.Array, like: jax.Array) -> jax.Array:
     return jnp.where(draw_rows(seed, like.size, None) & 1, 1, -1).astype(like.dtype)
 
 
-def draw_noise(seed: jax.Array, indices: jax.Array, dtype: DTypeLike) -> jax.Array:
+def draw_noise(
+    seed: jax.Array, indices: jax.Array, dtype: DTypeLike, signs_only: bool = False
+) -> jax.Array:
     """A random sign for each index, with a size near one. Equal sizes could cancel exactly."""
     bits = mix(mix(0, indices), seed)
     sizes = 0.72 + 0.536 * (bits >> 8).astype(dtype) / 2**24  # their mean square is one
-    return jnp.where(bits & 1, sizes, -sizes)
+    return jnp.where(bits & 1, 1, -1) * (jnp.ones_like(sizes) if signs_only else sizes)
 
 
 def deal_rows(seed: jax.Array, group: jax.Array, count: int, num_rows: int) -> jax.Array:

@@ -1,4 +1,4 @@
-"""An estimate M of the Hessian with one dense block for each output of the model."""
+"""A preconditioner with one dense block for each output of the model."""
 
 from typing import NamedTuple
 
@@ -7,75 +7,55 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core.cholesky import inverse_cholesky
-from lsos_jax._core.control import lane_by_lane
-from lsos_jax._core.numerics import dot, epsilon, times
-from lsos_jax._core.trees import Scalar
-from lsos_jax.curvature.estimate import Damping
+from lsos_jax._core.control import lane_by_lane, map_stacks
+from lsos_jax._core.numerics import dot, epsilon, finite_or, times
+from lsos_jax.curvature.preconditioner import LinearMap
 
-_NONCONVEX_SHRINKAGE = 1e-3
-"""The share of its diagonal added to M where curvature can vanish along a path."""
 _SMALL = 64
 """Up to this size, `times` loses next to nothing at run time."""
 
 
-class DenseBlocks(NamedTuple):
+class Dense(NamedTuple):
     diagonal: jax.Array
     blocks: jax.Array
-    """D^-1/2 M D^-1/2"""
+    """D^-1/2 M D^-1/2, with D the diagonal."""
 
-    @classmethod
-    def of(cls, diagonal: jax.Array, blocks: jax.Array, convex: bool) -> "DenseBlocks":
-        """With enough added to the diagonal for a factorisation to exist."""
-        shrinkage = epsilon(blocks) ** (2 / 3) if convex else _NONCONVEX_SHRINKAGE
-        return cls(
-            diagonal, blocks + shrinkage * jnp.eye(blocks.shape[1], dtype=blocks.dtype)[None]
-        )
+    def inverse(self, damping: jax.Array | None, free: jax.Array | None) -> LinearMap:
+        return self.factorised(damping, free).inverse(None, None)
 
-    def times(self, v: jax.Array) -> jax.Array:
-        """M v, for one output."""
-        roots = jnp.sqrt(self.diagonal)
-        return roots * times(self.blocks[0], roots * v)
-
-    def factorised(self, free: jax.Array | None = None, shift: Scalar = 0) -> "DenseInverse":
+    def factorised(
+        self, damping: jax.Array | None = None, free: jax.Array | None = None
+    ) -> "Cholesky":
         identity = jnp.eye(self.blocks.shape[1], dtype=self.blocks.dtype)
+        shift = epsilon(identity) ** (2 / 3) + (0 if damping is None else damping)
 
-        def factor(block: jax.Array, diagonal: jax.Array, free: jax.Array) -> jax.Array:
-            found = inverse_cholesky(
-                jnp.where(jnp.outer(free, free), block, identity) + shift * identity
-            )
-            return jnp.where(jnp.isfinite(found).all(), found, identity) * lax.rsqrt(diagonal)[None]
+        def factor(block: jax.Array, diagonal: jax.Array, free: jax.Array | None) -> jax.Array:
+            block = block if free is None else jnp.where(jnp.outer(free, free), block, identity)
+            found = lane_by_lane(lambda: inverse_cholesky(block + shift * identity))
+            return finite_or(found, identity) * lax.rsqrt(diagonal)[None]
 
-        vectors = self.diagonal, jnp.ones(len(self.diagonal), bool) if free is None else free
-        inputs = self.blocks, *(_by_output(vector, self.blocks) for vector in vectors)
-
-        def factors() -> jax.Array:
-            if len(self.blocks) == 1:  # a loop takes time to compile, even for one trip
-                return factor(*(a[0] for a in inputs))[None]
-            return lax.map(lambda each: factor(*each), inputs)
-
-        return DenseInverse(self.diagonal, lane_by_lane(factors))
+        vectors = jax.tree.map(lambda v: _by_output(v, self.blocks), (self.diagonal, free))
+        return Cholesky(map_stacks(factor, self.blocks, *vectors))
 
 
-class DenseInverse(NamedTuple):
-    diagonal: jax.Array
+class Cholesky(NamedTuple):
+    """`Dense`, factorised once for all the iterations that it serves."""
+
     factors: jax.Array
     """For each block W, with M^-1 = W'W."""
 
-    def factorised(self, free: jax.Array | None = None, shift: Scalar = 0) -> "DenseInverse":
-        return self
+    def inverse(self, damping: jax.Array | None, free: jax.Array | None) -> LinearMap:
+        assert damping is None and free is None
 
-    def solve(self, v: jax.Array, damping: Damping = None) -> jax.Array:
-        if len(self.factors) == 1:
-            return gram_times(self.factors[0], v)
-        return jax.vmap(gram_times)(self.factors, _by_output(v, self.factors)).T.ravel()
+        def solve(factor: jax.Array, v: jax.Array) -> jax.Array:
+            if len(factor) <= _SMALL:
+                return times(factor.T, times(factor, v))
+            return dot(dot(factor, v), factor)
 
-
-def gram_times(factor: jax.Array, v: jax.Array) -> jax.Array:
-    """W'W v."""
-    if len(factor) <= _SMALL:
-        return times(factor.T, times(factor, v))
-    return dot(dot(factor, v), factor)
+        return lambda v: map_stacks(solve, self.factors, _by_output(v, self.factors)).T.ravel()
 
 
 def _by_output(vector: jax.Array, blocks: jax.Array) -> jax.Array:
     return vector.reshape(-1, len(blocks)).T
+
+

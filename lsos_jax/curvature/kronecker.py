@@ -1,23 +1,24 @@
-"""An estimate M of the Hessian with one Kronecker product for each layer of the parameters.
+"""A preconditioner M with one Kronecker product for each layer of the parameters.
 
 It is made from sketches: vectors G for which the sum of G G' estimates the Hessian. Each layer is
 read as a matrix, and the sums of G G' and of G'G over its sketches are its two factors, as in
 Shampoo (Gupta et al. 2018). M is diagonal in their eigenvectors.
 """
 
-from collections.abc import Sequence
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax import lax
 from jax.typing import DTypeLike
 
+from lsos_jax._core.control import map_stacks
 from lsos_jax._core.numerics import dot, finite_or, ratio, sum_rows
-from lsos_jax._core.trees import Scalar
+from lsos_jax._core.trees import Scalar, pytree, static
 from lsos_jax.curvature.basis import Basis, eigenvectors, factor_of
-from lsos_jax.curvature.estimate import Damping, excess, geometric_mean, usable
-from lsos_jax.curvature.layers import Layer
+from lsos_jax.curvature.layers import Group, Layer
+from lsos_jax.curvature.preconditioner import LinearMap, excess, geometric_mean, usable
 
 _SHRINKAGE = 1e-3
 """The share of its diagonal that is added to M, for the directions that the sketches missed."""
@@ -64,50 +65,65 @@ class Factors(NamedTuple):
 
     def solve(self, v: jax.Array, shift: Scalar) -> jax.Array:
         v = self.basis.into(v / self.units)
-        return (self.basis.back(v / (self.values + shift)) / self.units).ravel()
+        return self.basis.back(v / (self.values + shift)) / self.units
 
 
-class Kronecker(NamedTuple):
-    diagonal: jax.Array
-    layers: tuple[Factors, ...]
+@pytree
+class Kronecker:
+    factors: tuple[Factors, ...]
+    """For each group, those of its layers as a stack."""
     mean: jax.Array
     """The mean eigenvalue, in the layers' units."""
+    groups: tuple[Group, ...] = static()
 
     @classmethod
     def of(
         cls,
-        layers: tuple[Layer, ...],
+        groups: tuple[Group, ...],
         sketches: jax.Array,
+        squares: jax.Array,
         ridge: jax.Array,
         rescale: jax.Array | bool = True,
     ) -> "Kronecker":
-        """Without `rescale`, all entries keep their units, and damping restrains the flat ones."""
-        squares = finite_or(sum_rows(sketches**2), 0)
+        """`squares` is the sum of the sketches' squares.
+
+        Without `rescale`, all entries keep their units, and damping restrains the flat ones.
+        """
         known = squares + ridge > 0
         typical = geometric_mean(squares + ridge)
         base = jnp.where(known, ridge + _SHRINKAGE * squares, typical)
         sizes = jnp.where(rescale, (squares + base) / typical, 1)
-        pieces = (_split(layers, a) for a in (sketches, squares, base, sizes))
-        found = tuple(map(Factors.of, layers, *pieces))
+        found = tuple(
+            map_stacks(
+                functools.partial(Factors.of, group.layer),
+                *(_stack(group, a) for a in (sketches, squares, base, sizes)),
+            )
+            for group in groups
+        )
         mean = sum(jnp.sum(factors.values) for factors in found) / len(squares)
-        return cls(usable(squares + base), found, jnp.asarray(mean))
+        return cls(found, jnp.asarray(mean), groups)
 
     @classmethod
-    def blank(cls, layers: tuple[Layer, ...], dtype: DTypeLike) -> "Kronecker":
-        def factors(layer: Layer) -> Factors:
-            ones = jnp.ones(layer.shape, dtype)
-            return Factors(ones, Basis.blank(layer, dtype), ones)
+    def blank(cls, groups: tuple[Group, ...], dtype: DTypeLike) -> "Kronecker":
+        def factors(group: Group) -> Factors:
+            zeros = jnp.zeros(group.layer.shape, dtype)
+            one = Factors(zeros, Basis.blank(group.layer, dtype), zeros)
+            return jax.tree.map(lambda a: jnp.zeros((group.shape[0], *a.shape), dtype), one)
 
-        diagonal = jnp.zeros(sum(layer.size for layer in layers), dtype)
-        return cls(diagonal, tuple(map(factors, layers)), jnp.zeros((), dtype))
+        return cls(tuple(map(factors, groups)), jnp.zeros((), dtype), groups)
 
-    def factorised(self, free: jax.Array | None = None, shift: Scalar = 0) -> "Kronecker":
-        return self
-
-    def solve(self, v: jax.Array, damping: Damping = None) -> jax.Array:
-        pieces = zip(self.layers, _split([a.units for a in self.layers], v), strict=True)
+    def inverse(self, damping: jax.Array | None, free: jax.Array | None) -> LinearMap:
         shift = 0.0 if damping is None else damping * self.mean
-        return jnp.concatenate([factors.solve(piece, shift) for factors, piece in pieces])
+
+        def solve(v: jax.Array) -> jax.Array:
+            pieces = {}
+            for group, factors in zip(self.groups, self.factors, strict=True):
+                solved = map_stacks(lambda a, v: a.solve(v, shift), factors, _stack(group, v))
+                lengths = [stop - start for start, stop in group.spans]
+                pieces |= zip(group.spans, lax.split(solved.ravel(), lengths), strict=True)
+            return jnp.concatenate([pieces[span] for span in sorted(pieces)])
+
+        return solve
 
 
 def _rotated(sketches: jax.Array, base: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -118,8 +134,9 @@ def _rotated(sketches: jax.Array, base: jax.Array) -> tuple[jax.Array, jax.Array
     return vectors, values, dot(base, vectors**2)
 
 
-def _split(layers: Sequence[Layer | jax.Array], vectors: jax.Array) -> list[jax.Array]:
-    """The last axis as one matrix for each layer."""
-    ends = np.cumsum([layer.size for layer in layers])[:-1]
-    pieces = zip(layers, jnp.split(vectors, ends, axis=-1), strict=True)
-    return [piece.reshape(*vectors.shape[:-1], *layer.shape) for layer, piece in pieces]
+def _stack(group: Group, vectors: jax.Array) -> jax.Array:
+    """The group's part of the last axis as matrices, with a first axis for its layers."""
+    own = jnp.concatenate([vectors[..., start:stop] for start, stop in group.spans], axis=-1)
+    return jnp.moveaxis(own.reshape(*vectors.shape[:-1], *group.shape), -3, 0)
+
+

@@ -1,5 +1,6 @@
 """How the parameters of any loss are read as matrices, and how many sketches those need."""
 
+import collections
 import itertools
 import math
 from collections.abc import Iterator
@@ -7,10 +8,7 @@ from typing import NamedTuple
 
 from lsos_jax._core.control import ceil_div
 from lsos_jax._core.cost import PRODUCT_SPEEDUP
-from lsos_jax.objectives.general import GeneralProblem
 
-MOST_DENSE = 256
-"""A dense matrix of any loss costs one product, or several sketches, for each parameter."""
 FEWEST_SKETCHES, _USUAL_SKETCHES = 16, 64
 """For a diagonal: at least, and if they are cheap beside a pass."""
 EIGH = 40
@@ -25,6 +23,8 @@ _COPY = 8
 """The times that an estimate writes each sketch."""
 _SPARE_PASSES = 3
 """More sketches are taken for as long as they add no more than this to an estimate's price."""
+_MOST_GROUPS = 4
+"""Each takes its own time to compile. Layers of further shapes get no factors."""
 Shape = tuple[int, int]
 
 
@@ -45,22 +45,43 @@ class Layer(NamedTuple):
         return list(itertools.compress((self.shape, self.shape[::-1]), self.rotates))
 
 
+class Group(NamedTuple):
+    """Layers that are alike, and so can be handled as one stack."""
+
+    layer: Layer
+    spans: tuple[tuple[int, int], ...]
+    """Where their parameters start and stop."""
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        size = sum(stop - start for start, stop in self.spans)
+        return size // self.layer.size, *self.layer.shape
+
+
 class Layers:
-    """Few parameters are read as one vector, and many leaf by leaf.
+    """The leaves of these `shapes` as layers.
+
+    Args:
+        work: that of a pass.
+        longest: no longer axis gets a factor. A row that looks up a few entries of a long axis
+            couples few of them.
 
     Attributes:
         num_sketches: those for one estimate.
         price: what that costs, in passes.
     """
 
-    def __init__(self, problem: GeneralProblem) -> None:
-        self._problem, size = problem, problem.size
-        self._most = min(max(_MOST_ENTRIES // size, FEWEST_SKETCHES), problem.num_rows)
-        shapes = [(size, 1)] if size <= MOST_DENSE else as_matrices(problem.shapes)
-        layers = (Layer((m, n), (self._rotates(m, n), self._rotates(n, m))) for m, n in shapes)
-        self.layers = tuple(_with_plain_vectors_joined(layers))
-        sides = [side for layer in self.layers for side in layer.dense_sides]
-        for_diagonal = max(min(problem.work // (_COPY * size), _USUAL_SKETCHES), 1)
+    def __init__(
+        self, shapes: list[tuple[int, ...]], num_rows: int, work: int, longest: int
+    ) -> None:
+        self._work, self._longest = work, min(longest, _LONGEST_AXIS)
+        self._size = size = sum(map(math.prod, shapes))
+        self._most = min(max(_MOST_ENTRIES // size, FEWEST_SKETCHES), num_rows)
+        self.groups = _grouped(
+            [Layer((m, n), (self._rotates(m, n), self._rotates(n, m))) for m, n in as_matrices(shapes)]
+        )
+        sides = [side for each in self.groups for side in each.layer.dense_sides * each.shape[0]]
+        for_diagonal = max(min(work // (_COPY * size), _USUAL_SKETCHES), 1)
         counts = (max([for_diagonal, *(n * _needed(side) for side in sides)]) for n in (1, 2, 4))
         rounded = (ceil_div(count, FEWEST_SKETCHES) * FEWEST_SKETCHES for count in counts)
         fewest, *more = (min(count, self._most) for count in rounded)
@@ -70,19 +91,18 @@ class Layers:
         self.price = self._price(sides, self.num_sketches)
 
     def _rotates(self, length: int, other: int) -> bool:
-        # A row that looks up a few entries of a long axis couples few of them.
-        if not 1 < length <= min(_LONGEST_AXIS, sum(self._problem.row_cost)):
+        if not 1 < length <= self._longest:
             return False
         count = _needed((length, other))
         price = _factor_price((length, other), max(count, _USUAL_SKETCHES))
         return count <= self._most and self._in_passes(price) <= _MOST_PASSES
 
     def _price(self, sides: list[Shape], count: int) -> int:
-        copies = _COPY * PRODUCT_SPEEDUP * count * self._problem.size
+        copies = _COPY * PRODUCT_SPEEDUP * count * self._size
         return 3 + self._in_passes(copies + sum(_factor_price(side, count) for side in sides))
 
     def _in_passes(self, multiplications: int) -> int:
-        return multiplications // (3 * PRODUCT_SPEEDUP * self._problem.work)  # forwards and back
+        return multiplications // (3 * PRODUCT_SPEEDUP * self._work)  # forwards and back
 
 
 def as_matrices(shapes: list[tuple[int, ...]]) -> Iterator[Shape]:
@@ -99,11 +119,18 @@ def as_matrices(shapes: list[tuple[int, ...]]) -> Iterator[Shape]:
             yield (math.prod(shape[:-1]), shape[-1]) if len(shape) > 1 else (math.prod(shape), 1)
 
 
-def _with_plain_vectors_joined(layers: Iterator[Layer]) -> Iterator[Layer]:
-    """Entries that no factor couples need no layer of their own, and fewer compile faster."""
-    for plain, group in itertools.groupby(layers, lambda a: a.shape[1] == 1 and not any(a.rotates)):
-        run = list(group)
-        yield from [Layer((sum(a.size for a in run), 1), (False, False))] if plain else run
+def _grouped(layers: list[Layer]) -> tuple[Group, ...]:
+    """The largest groups of layers with factors, and all other entries as one plain vector."""
+    spans = collections.defaultdict(list)
+    for layer, stop in zip(layers, itertools.accumulate(a.size for a in layers), strict=True):
+        spans[layer].append((stop - layer.size, stop))
+    coupled = (layer for layer in spans if any(layer.rotates))
+    largest = sorted(coupled, key=lambda layer: -layer.size * len(spans[layer]))[:_MOST_GROUPS]
+    groups = [Group(layer, tuple(spans.pop(layer))) for layer in largest]
+    if rest := tuple(sorted(itertools.chain(*spans.values()))):
+        size = sum(stop - start for start, stop in rest)
+        groups.append(Group(Layer((size, 1), (False, False)), rest))
+    return tuple(groups)
 
 
 def _needed(side: Shape) -> int:

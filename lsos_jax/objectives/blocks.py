@@ -1,7 +1,10 @@
-"""All rows of a problem whose rows are lazy: each sum is one pass over blocks of them.
+"""All rows of a problem, or a subsample of them, as a sum over blocks.
 
-A block that has been read is a problem in memory, which does all the mathematics. So whatever one
-sum needs of a block, such as both A x and A'u, costs one read.
+A block is a problem in memory, which does all the mathematics. So whatever one sum needs of a block
+of lazy rows, such as both A x and A'u, costs one read.
+
+A block of lazy rows is one run of consecutive rows. A block of rows in memory is many short runs
+from all over the data, so that even one block is a fair sample of sorted rows.
 """
 
 from collections.abc import Callable
@@ -9,9 +12,12 @@ from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from lsos_jax._core.control import join_over, sum_over
+from lsos_jax._core.control import ceil_div, join_over, keep_idle_lanes, lane_max, sum_over
 from lsos_jax._core.numerics import nan_unless
+from lsos_jax._core.random import deal_rows
 from lsos_jax.data.checks import is_unusable
 from lsos_jax.data.examples import allows_infinity
 from lsos_jax.data.lazy import blocks_to_read
@@ -19,24 +25,59 @@ from lsos_jax.objectives.problem import Line, LinearMap, Problem, Sample
 
 T = TypeVar("T")
 
+_MOST_LEVELS, _FEWEST_LEVELS = 3, 2
+"""The smallest subsample has 1 / 4^3 of the rows. One of a quarter would not repay the blocks."""
+_FEWEST_ROWS, _ROWS_A_PARAMETER, _FEWEST_READS = 1024, 16, 4
+"""What the smallest subsample must hold."""
+_GOLDEN = (5**0.5 - 1) / 2
+_RUN = 16
+"""So many consecutive rows use whole lines of the cache."""
+
+
+def num_levels(problem: Problem) -> int:
+    """How often the rows can be quartered for a `subsample`."""
+    most = problem.num_rows // max(_FEWEST_ROWS, _ROWS_A_PARAMETER * problem.size)
+    if problem.lazy:
+        most = min(most, blocks_to_read(problem.examples, problem.num_outputs)[0] // _FEWEST_READS)
+    levels = min((most.bit_length() - 1) // 2, _MOST_LEVELS)
+    import os
+    levels = min(levels, int(os.environ.get("LEVELS", 9)))
+    return levels if levels >= _FEWEST_LEVELS and problem.has_cheap_blocks else 0
+
 
 class InBlocks(Sample):
     def __init__(self, problem: Problem, x: jax.Array) -> None:
         super().__init__(problem, x, None)
-        self.num_blocks, self._size = blocks_to_read(problem.examples, problem.num_outputs)
+        if problem.lazy:
+            self.num_blocks, self._size = blocks_to_read(problem.examples, problem.num_outputs)
+        else:
+            cached = ceil_div(problem.num_rows, problem.block_size() * 4 ** num_levels(problem))
+            self.num_blocks = cached * 4 ** num_levels(problem)
+            self._size = ceil_div(problem.num_rows, self.num_blocks * _RUN) * _RUN
+        if problem.level is not None:
+            self._used = -(-self.num_blocks >> 2 * problem.level)
+            self.count *= self._used.astype(problem.dtype) / self.num_blocks
 
     def total(self, of: Callable[[Any], T], add: Callable[..., jax.Array] = jnp.add) -> T:
         term, indices = self._of_block(of), jnp.arange(self.num_blocks, dtype=jnp.int32)
-        return sum_over(term, indices, jax.eval_shape(term, indices[0]), add)
+        like = jax.eval_shape(term, indices[0])
+        if self.problem.level is None:
+            return sum_over(term, indices, like, add)
+        # Every beginning of this order is spread evenly over the data.
+        order = np.argsort(np.arange(self.num_blocks) * _GOLDEN % 1).argsort().astype(np.int32)
+
+        def add_next(i: jax.Array, total: T) -> T:
+            new = jax.tree.map(add, total, term(jnp.asarray(order)[i] if self.problem.lazy else i))
+            return keep_idle_lanes(i < self._used, new, total)
+
+        zeros = jax.tree.map(jnp.zeros_like, like)
+        return lax.fori_loop(jnp.int32(0), lane_max(self._used), add_next, zeros)
 
     def at(self, x: jax.Array) -> Self:
         return type(self)(self.problem, x)
 
     def along(self, direction: jax.Array) -> Line:
         return lambda t: self.at(self.x + t * direction).value
-
-    def row_losses(self) -> jax.Array:
-        return self._each_row(lambda block: block.row_losses())
 
     def row_grads(self) -> jax.Array:
         return self._each_row(lambda block: block.row_grads())
@@ -63,16 +104,24 @@ class InBlocks(Sample):
     def _loss_and_grad_sums(self) -> tuple[jax.Array, jax.Array]:
         def sums(block: Sample) -> tuple[jax.Array, jax.Array]:
             loss, grad = block._loss_and_grad_sums()
-            return loss if self.problem.grad_shows_faults else _if_usable(block, loss), grad
+            checked = self.problem.grad_shows_faults or not self.problem.lazy
+            return loss if checked else _if_usable(block, loss), grad
 
         return self.total(sums)
 
     def _hessian_sum(self) -> LinearMap:
         return lambda v: self.total(lambda block: block._hessian_sum()(v))
 
+    def _rows(self, index: jax.Array) -> jax.Array:
+        if self.problem.lazy:
+            return index * self._size + jnp.arange(self._size, dtype=jnp.int32)
+        runs = deal_rows(jnp.uint32(0), index, self.num_blocks, self.num_blocks * self._size // _RUN)
+        return (runs[:, None] * _RUN + jnp.arange(_RUN, dtype=jnp.int32)[None]).ravel()
+
     def _of_block(self, of: Callable[[Any], T]) -> Callable[[jax.Array], T]:
         def term(index: jax.Array) -> T:
-            block = self.problem.block(index * self._size, self._size).sample(self.x)
+            padded = self.num_blocks * self._size > self.problem.num_rows
+            block = self.problem.block(index, self._rows(index), padded).sample(self.x)
             block.count = self.count
             return of(block)
 
@@ -82,7 +131,8 @@ class InBlocks(Sample):
 
 def _own(block: Sample, values: jax.Array) -> jax.Array:
     """The block's part of an array with a value for each row, and zeros for its padding."""
-    rows = block.problem.first_row + jnp.arange(block.problem.num_rows, dtype=jnp.int32)
+    size = block.problem.num_rows
+    rows = block.problem.block_index * size + jnp.arange(size, dtype=jnp.int32)
     return jnp.take(values, rows, axis=0, mode="fill", fill_value=0)
 
 

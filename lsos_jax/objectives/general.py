@@ -27,7 +27,9 @@ from lsos_jax.data.placement import adopt_sharding
 from lsos_jax.data.sharding import Sharded
 from lsos_jax.objectives.base import Objective, dtype_of, unsharded
 from lsos_jax.objectives.blocks import InBlocks
+from lsos_jax.objectives.curvature import Estimator
 from lsos_jax.objectives.faults import harmful_infinities, nans
+from lsos_jax.objectives.general_curvature import estimator_for
 from lsos_jax.objectives.penalty import Bounds, Penalty
 from lsos_jax.objectives.problem import PASS_ENTRIES, Line, LinearMap, Problem, Sample, scalar_loss
 
@@ -146,9 +148,12 @@ class GeneralProblem(Problem):
         self._has_own_gradient = uses(program, "custom_vjp")
 
     def sample(self, x: jax.Array, rows: jax.Array | None = None) -> Sample:
-        if self.lazy and rows is None:
+        if rows is None and (self.lazy or self.level is not None):
             return InBlocks(self, x)
         return GeneralSample(self, x, rows)
+
+    def estimator(self, diagonal: bool = False) -> Estimator:
+        return estimator_for(self, diagonal)
 
     @functools.cached_property
     def hessian_sum(self) -> Callable[[jax.Array], LinearMap]:
@@ -185,7 +190,7 @@ class GeneralProblem(Problem):
 
     def losses(self, x: jax.Array, examples: PyTree, weights: jax.Array) -> jax.Array:
         """Those of rows from `gather`, without their weights."""
-        if self.weighted:  # if no row has weight, none stands in, and their NaNs must not reach x
+        if self.leaves_rows_out:  # if no row has weight, none stands in, and their NaNs must not reach x
             x = jnp.where(self.left_out(weights).all(), frozen(x), x)
         return jax.vmap(self.loss, (None, 0))(x, examples)
 
@@ -196,7 +201,7 @@ class GeneralProblem(Problem):
         rows = jnp.arange(self.num_rows, dtype=jnp.int32) if rows is None else rows
         weights = self.weights(rows)
         # A row without weight is replaced by one with, so that it cannot put NaN in a gradient.
-        if self.weighted:
+        if self.leaves_rows_out:
             counts = (rows >= 0) & ~self.left_out(weights)
             rows = jnp.where(counts, rows, rows[jnp.argmax(weights)])
         return cast_floats(self.fetch(jnp.maximum(rows, 0)), self.dtype), weights
@@ -221,7 +226,7 @@ class GeneralProblem(Problem):
     @property
     def _usable_as_stored(self) -> bool:
         """Whether the loss can take all rows at once, without a copy of them."""
-        if self.weighted or self.endless or isinstance(self.examples, Dataset):
+        if self.leaves_rows_out or self.endless or isinstance(self.examples, Dataset):
             return False
         real = (a for a in jax.tree.leaves(self.examples) if jnp.issubdtype(a.dtype, jnp.floating))
         return all(leaf.dtype == self.dtype for leaf in real)
@@ -252,12 +257,6 @@ class GeneralSample(Sample):
 
     def row_grads(self) -> jax.Array:
         return self._for_each_row(self._grads)
-
-    def row_losses(self) -> jax.Array:
-        problem = self.problem
-        return self._for_each_row(
-            lambda rows, weights: problem.weigh(weights, problem.losses(self.x, rows, weights))
-        )
 
     def row_slopes(self, row_grads: jax.Array, v: jax.Array) -> jax.Array:
         return dot(row_grads, v)

@@ -10,15 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lsos_jax._core.fusion import materialised
 from lsos_jax._core.numerics import dot, finite_or, positive_or_one, ratio, scale_rows, take
 from lsos_jax._core.primitives import frozen
 from lsos_jax._core.trees import PyTree, pytree, static
 from lsos_jax.data.dataset import Dataset
 from lsos_jax.data.matrix import Operator, WithOnes
 from lsos_jax.data.placement import adopt_sharding
+from lsos_jax.data.sparse import Sparse
 from lsos_jax.objectives.base import Objective, dtype_of, unsharded
 from lsos_jax.objectives.blocks import InBlocks
+from lsos_jax.objectives.curvature import Estimator
+from lsos_jax.objectives.linear_curvature import LinearCurvature
 from lsos_jax.objectives.losses import Dispersed, Loss, require_column_for_each_output
 from lsos_jax.objectives.penalty import Penalty
 from lsos_jax.objectives.problem import Line, LinearMap, Problem, Sample
@@ -77,17 +79,24 @@ class LinearProblem(Problem):
         self.num_outputs = math.prod(self.outputs)
         intercepts = model.intercept * self.num_outputs
         super().__init__(params, data, model.penalty, model.loss.convex, intercepts)
-        self.slopes_suffice, self.shift_invariant = self.convex, model.loss.shift_invariant
+        self.shift_invariant = model.loss.shift_invariant
         self.has_dispersion = isinstance(model.loss, Dispersed)
 
     def sample(self, x: jax.Array, rows: jax.Array | None = None) -> Sample:
-        if self.lazy and rows is None:
+        if rows is None and (self.lazy or self.level is not None):
             return InBlocks(self, x)
         return LinearSample(self, x, rows)
+
+    def estimator(self, diagonal: bool = False) -> Estimator:
+        return LinearCurvature(self, diagonal)
 
     @property
     def work(self) -> int:
         return self.examples.features.num_stored * self.num_outputs
+
+    @property
+    def has_cheap_blocks(self) -> bool:
+        return not isinstance(self.examples.features, Sparse)
 
     def faults(self) -> dict[str, jax.Array]:
         targets = self.examples.targets.astype(self.dtype)
@@ -128,12 +137,6 @@ class LinearSample(Sample):
         moved.x, moved._margins = x, self._margins_at(x)
         return moved
 
-    def within(self, everything: Self) -> Self:
-        moved = copy.copy(self)
-        moved.x = everything.x
-        moved._margins = materialised(take(everything._margins, jnp.maximum(self.rows, 0)))
-        return moved
-
     def grad_since(self, other: Self) -> jax.Array:
         change = self.transposed_times(self.row_grads() - other.row_grads())
         return self._mean(change) + self.problem.ridge * (self.x - other.x)
@@ -152,9 +155,6 @@ class LinearSample(Sample):
 
     def row_grads(self) -> jax.Array:
         return self._each_row(jax.grad(self.problem.model.loss), self._margins)
-
-    def row_losses(self) -> jax.Array:
-        return self._each_row(self.problem.model.loss, self._margins)
 
     def row_slopes(self, row_grads: jax.Array, v: jax.Array) -> jax.Array:
         return jnp.sum(row_grads * self.times(v), range(1, row_grads.ndim))
@@ -175,10 +175,6 @@ class LinearSample(Sample):
         unit = self.problem.sum_shards(jnp.max(jnp.abs(self.row_grads())))
         squares = self.row_squares(positive_or_one(unit))
         return unit * jnp.sqrt(self._mean(self.transposed_times(squares, squared=True)))
-
-    def hessian_diagonal(self) -> jax.Array:
-        """The size of the diagonal of `loss_hessian`."""
-        return self._mean(self.transposed_times(jnp.abs(self.row_curvatures()), squared=True))
 
     def pearson_sums(self) -> jax.Array:
         """For each output, this device's weighted sum of the squared Pearson residuals."""

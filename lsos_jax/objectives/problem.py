@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from lsos_jax._core.control import blocks_of, branch, ceil_div
 from lsos_jax._core.fusion import apart
-from lsos_jax._core.numerics import dot, ratio, scale_rows, take
+from lsos_jax._core.numerics import dot, take
 from lsos_jax._core.primitives import is_constant, same_on_devices
 from lsos_jax._core.trees import PyTree
 from lsos_jax._core.vectors import norm
@@ -25,6 +25,7 @@ from lsos_jax.data.dataset import Dataset
 from lsos_jax.data.examples import count_rows, take_rows
 from lsos_jax.data.lazy import has_lazy_rows
 from lsos_jax.data.sharding import Sharded
+from lsos_jax.objectives.curvature import Estimator
 from lsos_jax.objectives.penalty import Penalty
 
 T = TypeVar("T")
@@ -59,13 +60,12 @@ class Problem(abc.ABC):
         size: the length of x.
         dtype: the dtype of x and of all arithmetic.
         lazy: whether rows must be read first, which is fast only for runs of consecutive ones.
+        leaves_rows_out: whether a row may have no weight, and so lie outside the loss's domain.
         unflatten: turns x into the user's pytree of parameters.
     """
 
     endless = False
     """Whether examples exist beyond the `num_rows` on which progress is measured."""
-    slopes_suffice = False
-    """Whether a line's slopes describe it well enough to spare its dearer values."""
     num_outputs = 1
     """The columns of a linear model's parameters."""
     shift_invariant = False
@@ -74,8 +74,10 @@ class Problem(abc.ABC):
     """Whether the loss is a log-likelihood only up to a factor, as a squared error is."""
     grad_shows_faults = False
     """Whether any NaN or infinity in the rows is sure to reach the gradient."""
-    first_row: jax.Array | int = 0
+    block_index: jax.Array | int = 0
     """For a `block`, its place in the whole."""
+    level: jax.Array | None = None
+    """For a `subsample`, how often the rows have been quartered."""
 
     def __init__(
         self, params: PyTree, data: PyTree, penalty: Penalty, convex: bool, intercepts: int = 0
@@ -95,6 +97,7 @@ class Problem(abc.ABC):
             self._weights = self.shard.weights
         elif isinstance(data, Dataset) and data.weights is not None:
             self._weights, self._mean_weight = data.weights, data.mean_weight
+        self.leaves_rows_out = self.weighted
 
     @property
     def num_rows(self) -> int:
@@ -104,17 +107,36 @@ class Problem(abc.ABC):
     def sample(self, x: jax.Array, rows: jax.Array | None = None) -> "Sample":
         """The mean of phi_i over `rows` (padded with -1; default: all rows), at x."""
 
-    def block(self, start: jax.Array, size: int) -> Self:
-        """The problem of `size` rows from `start`, in memory. Past the end they have no weight."""
-        block, rows = copy.copy(self), start + jnp.arange(size, dtype=jnp.int32)
-        for name in vars(self):
-            if isinstance(getattr(type(self), name, None), functools.cached_property):
-                delattr(block, name)
+    @abc.abstractmethod
+    def estimator(self, diagonal: bool = False) -> Estimator:
+        """The way to estimate the curvature; if asked, with no more than a `diagonal`."""
+
+    @property
+    def has_cheap_blocks(self) -> bool:
+        """Whether a pass in blocks is about as fast as one over all rows at once."""
+        return not self.endless
+
+    def subsample(self, level: jax.Array) -> Self:
+        """The problem whose sums run over 1 / 4^level of the rows, spread evenly over the data."""
+        other = self._copy()
+        other.level = level
+        return other
+
+    def block(self, index: jax.Array, rows: jax.Array, padded: bool) -> Self:
+        """The problem of `rows`, in memory. If `padded`, those past the end have no weight."""
+        block = self._copy()
         block.examples = take_rows(self.examples, jnp.minimum(rows, self.num_rows - 1))
-        block.lazy, block.first_row, block._mean_weight = False, start, 1.0
-        if self.weighted or self.num_rows % size:
+        block.lazy, block.level, block.block_index, block._mean_weight = False, None, index, 1.0
+        if self.weighted or padded:
             block._weights = self.weights(jnp.where(rows < self.num_rows, rows, -1))
         return block
+
+    def _copy(self) -> Self:
+        other = copy.copy(self)
+        for name in vars(self):
+            if isinstance(getattr(type(self), name, None), functools.cached_property):
+                delattr(other, name)
+        return other
 
     def block_size(self, extra: int = 0) -> int:
         """The most rows to take at once, if each needs `extra` entries more."""
@@ -288,10 +310,6 @@ class Sample(abc.ABC):
         pull = self.problem.ridge * self.x
         return loss + dot(pull, self.x) / 2, grad + pull
 
-    def within(self, everything: Self) -> Self:
-        """`self.at(everything.x)`, from what a sample of all rows already knows there."""
-        return self.at(everything.x)
-
     def grad_since(self, other: Self) -> jax.Array:
         """`self.grad - other.grad` for the same rows, in one pass where the model allows."""
         return self.grad - other.grad
@@ -309,20 +327,6 @@ class Sample(abc.ABC):
         """The same without the penalty."""
         product = self._hessian_sum()
         return lambda v: self._mean(product(v))
-
-    def gauss_newton(self) -> tuple[LinearMap, jax.Array]:
-        """The Gauss-Newton matrix, for each loss read as half a square; and whether it can be."""
-        losses, grads = self.row_losses(), self.row_grads()
-
-        def product(v: jax.Array) -> jax.Array:
-            rows = scale_rows(ratio(self.row_slopes(grads, v), 2 * losses), grads)
-            return self.sum_row_grads(rows) / self.count + self.problem.ridge * v
-
-        return product, self.problem.sum_shards(jnp.sum(losses < 0)) == 0
-
-    @abc.abstractmethod
-    def row_losses(self) -> jax.Array:
-        """Each row's weighted loss."""
 
     @abc.abstractmethod
     def row_slopes(self, row_grads: jax.Array, v: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""Matrix-free conjugate gradients for B d = -g. Lengths are in the preconditioner's norm."""
+"""Preconditioned conjugate gradients for B d = -g. Lengths are in the preconditioner's norm."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.fusion import loop
+from lsos_jax._core.control import repeat
 from lsos_jax._core.numerics import dot, positive_or_one, ratio
 from lsos_jax._core.trees import Scalar
 from lsos_jax.objectives.problem import LinearMap
@@ -17,40 +17,20 @@ class Iterate(NamedTuple):
     """d"""
     residual: jax.Array
     """B d + g"""
+    decrement: jax.Array
+    """-g'd, twice the decrease of the quadratic model. It rises towards g' B^-1 g."""
     search: jax.Array
-    """p, along which the next step goes."""
-    residual_square: jax.Array
-    """The residual's squared norm, which is also the slope down p."""
-    first_square: jax.Array
+    """p, the vector of the last product."""
+    slope: jax.Array
+    """By how much the model fell along p, at first."""
     search_square: jax.Array
     """|p|^2"""
-    direction_square: jax.Array
-    """|d|^2"""
-    overlap: jax.Array
-    """The inner product of d and p."""
-    decrement: jax.Array
-    """-g'd, twice the gain in the quadratic model. It rises towards g' B^-1 g."""
-    last_term: jax.Array
-    """The last step's part of that."""
     curvature: jax.Array
-    """p'Bp / |p|^2 in the last product."""
+    """p'Bp / |p|^2"""
+    largest_curvature: jax.Array
     num_products: jax.Array
     flat: jax.Array
-    """Whether the iteration stopped because that curvature is not safely positive."""
-    outside: jax.Array
-    """Whether it stopped because the next step would pass the radius."""
-
-    def within(self, forcing: Scalar) -> jax.Array:
-        """Whether |B d + g| <= forcing |g|."""
-        return ~(self.residual_square > forcing**2 * self.first_square)
-
-    def room(self, radius: jax.Array) -> jax.Array:
-        """The step along p that takes d to `radius`."""
-        lead, left = (
-            ratio(self.overlap, self.search_square),
-            jnp.maximum(radius**2 - self.direction_square, 0),
-        )
-        return jnp.sqrt(lead**2 + ratio(left, self.search_square)) - lead
+    """Whether the iteration stopped because the last curvature is not safely positive."""
 
 
 def conjugate_gradients(
@@ -60,60 +40,39 @@ def conjugate_gradients(
     max_products: int | jax.Array,
     least_curvature: Scalar,
     precondition: LinearMap = lambda residual: residual,
-    radius: jax.Array | None = None,
 ) -> Iterate:
-    """Iterate from d = 0 until that is `enough`, or the next step would be unsafe."""
+    """Iterate from d = 0, at least once, until that is `enough` or the next step is unsafe."""
 
-    def unfinished(now: Iterate) -> jax.Array:
-        stopped = now.flat | now.outside | (now.num_products >= max_products)
-        return (now.residual_square > 0) & ~stopped & ~enough(now)
-
-    def iterate(now: Iterate) -> Iterate:
-        image = product(now.search)
-        bend = dot(now.search, image)
-        flat = ~(bend > least_curvature * now.search_square)
-        outside = now.outside if radius is None else now.residual_square > bend * now.room(radius)
-        step = jnp.where(flat | outside, 0, now.residual_square) / positive_or_one(bend)
-        residual = jnp.where(step > 0, now.residual + step * image, now.residual)
-        scaled = precondition(residual)
-        size = dot(residual, scaled)
-        turn = size / now.residual_square
-        return Iterate(
-            direction=now.direction + step * now.search,
-            residual=residual,
-            search=jnp.where(step > 0, turn * now.search - scaled, now.search),
-            residual_square=size,
-            first_square=now.first_square,
-            search_square=jnp.where(
-                step > 0, size + turn**2 * now.search_square, now.search_square
-            ),
-            direction_square=now.direction_square
-            + step * (2 * now.overlap + step * now.search_square),
-            overlap=turn * (now.overlap + step * now.search_square),
-            decrement=now.decrement + step * now.residual_square,
-            last_term=step * now.residual_square,
-            curvature=bend / now.search_square,
+    def iterate(now: Iterate) -> tuple[Iterate, jax.Array]:
+        scaled = precondition(now.residual)
+        slope = dot(now.residual, scaled)
+        turn = ratio(slope, now.slope)
+        search, search_square = turn * now.search - scaled, slope + turn**2 * now.search_square
+        image = product(search)
+        along = dot(search, image)
+        curvature = jnp.where(search_square == 0, 1, along / positive_or_one(search_square))
+        flat = ~(curvature > least_curvature)
+        step = jnp.where(flat, 0, ratio(slope, along))
+        new = Iterate(
+            direction=now.direction + step * search,
+            residual=jnp.where(flat, now.residual, now.residual + step * image),
+            decrement=now.decrement + step * slope,
+            search=search,
+            slope=slope,
+            search_square=search_square,
+            curvature=curvature,
+            largest_curvature=jnp.fmax(now.largest_curvature, curvature),
             num_products=now.num_products + 1,
             flat=flat,
-            outside=outside,
         )
+        return new, (step > 0) & (new.num_products < max_products) & ~enough(new)
 
-    first = precondition(grad)
-    size, zero, no = dot(grad, first), jnp.zeros((), grad.dtype), jnp.asarray(False)
-    start = Iterate(
-        direction=jnp.zeros_like(grad),
-        residual=grad,
-        search=-first,
-        residual_square=size,
-        first_square=size,
-        search_square=size,
-        direction_square=zero,
-        overlap=zero,
-        decrement=zero,
-        last_term=zero,
-        curvature=zero + 1,
-        num_products=jnp.int32(0),
-        flat=no,
-        outside=no,
-    )
-    return loop(unfinished, iterate, start)
+    zeros, zero = jnp.zeros_like(grad), jnp.zeros((), grad.dtype)
+    start = Iterate(zeros, grad, zero, zeros, zero, zero, zero, zero, jnp.int32(0), zero > 0)
+    return repeat(iterate, start)
+
+
+def within(forcing: Scalar, grad: jax.Array) -> Callable[[Iterate], jax.Array]:
+    """The test |B d + g| <= forcing |g|."""
+    limit = forcing**2 * dot(grad, grad)
+    return lambda now: ~(dot(now.residual, now.residual) > limit)

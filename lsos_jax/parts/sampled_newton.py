@@ -12,7 +12,7 @@ from lsos_jax._core.options import Schedule
 from lsos_jax._core.random import draw_signs, mix
 from lsos_jax._core.trees import Scalar, pytree, static
 from lsos_jax.objectives.problem import LinearMap, Problem
-from lsos_jax.parts.conjugate_gradients import conjugate_gradients
+from lsos_jax.parts.conjugate_gradients import conjugate_gradients, within
 from lsos_jax.parts.pairs import unit
 from lsos_jax.parts.protocols import Context, Direction, rows_of
 from lsos_jax.parts.quasi_newton import hessian_size
@@ -127,7 +127,7 @@ class Newton(Direction):
             shift = jnp.where(count == 0, shift, jnp.where(raised > 0, raised, 1))
             safe = jnp.maximum(shift / 2, least)
             end = conjugate_gradients(
-                lambda v: hessian(v) + shift * v, grad, lambda now: now.within(forcing), limit, safe
+                lambda v: hessian(v) + shift * v, grad, within(forcing, grad), limit, safe
             )
             return _Solution(end.direction, end.flat, end.curvature), shift, count + 1
 

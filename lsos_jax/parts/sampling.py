@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from lsos_jax._core import options
 from lsos_jax._core.control import ceil_div
-from lsos_jax._core.random import deal_rows, shuffle
+from lsos_jax._core.random import shuffle
 from lsos_jax._core.trees import pytree, static
 from lsos_jax.objectives.problem import Problem
 from lsos_jax.parts.protocols import Context, Sampler
@@ -49,11 +49,6 @@ def rows_at(problem: Problem, seed: jax.Array, positions: jax.Array) -> jax.Arra
     """The rows at `positions` of this device's permutation, and -1 past its end."""
     rows = shuffle(_own_seed(problem, seed), positions, problem.num_rows)
     return jnp.where(positions < problem.num_rows, rows, -1)
-
-
-def dealt_rows(problem: Problem, seed: jax.Array, batch: jax.Array, count: int) -> jax.Array:
-    """One of `count` batches of this device's rows, padded with -1."""
-    return deal_rows(_own_seed(problem, seed), batch, count, problem.num_rows)
 
 
 def _own_seed(problem: Problem, seed: jax.Array) -> jax.Array:

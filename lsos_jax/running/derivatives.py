@@ -21,7 +21,8 @@ from lsos_jax.objectives.base import Objective, on_problem
 from lsos_jax.objectives.problem import Problem, flatten
 from lsos_jax.running.inverse_hessian import solve_free
 from lsos_jax.running.result import Result, Status
-from lsos_jax.running.stopping import Demands, assess
+from lsos_jax.solvers.newton import verdict_at
+from lsos_jax.solvers.stopping import Progress
 
 T = TypeVar("T")
 
@@ -83,8 +84,8 @@ def _inspect(problem: Problem, end: _End) -> tuple[jax.Array, jax.Array]:
 
     def at_minimum(_: jax.Array) -> jax.Array:
         """A `tol` below rounding stalls a run at the right answer."""
-        demands = Demands(lenient_offset=True, lenient_solve=True)
-        return assess(problem, problem.evaluate(x), end.initial_value - end.value, demands).passed
+        progress = Progress(end.initial_value - end.value, jnp.zeros_like(x))
+        return verdict_at(problem, problem.evaluate(x), progress).acceptable
 
     sound = (end.status == Status.CONVERGED) | (end.status == Status.MAX_EPOCHS)
     return ~problem.penalty.held(x), when(end.status == Status.STALLED, at_minimum, sound)

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.control import when
-from lsos_jax._core.numerics import epsilon, nan_unless, positive_or_one
+from lsos_jax._core.numerics import dot, epsilon, nan_unless, positive_or_one
 from lsos_jax._core.vectors import all_finite, norm
-from lsos_jax.curvature.estimate import Request
-from lsos_jax.curvature.system import MeasuredSystem
+from lsos_jax.curvature.preconditioner import usable
+from lsos_jax.objectives.curvature import Request
 from lsos_jax.objectives.problem import Problem
-from lsos_jax.parts.conjugate_gradients import Iterate, conjugate_gradients
-from lsos_jax.solvers.auto.plan import plan_for
+from lsos_jax.parts.conjugate_gradients import Iterate, conjugate_gradients, within
+from lsos_jax.solvers.stopping import least_curvatures
 
 _ACCURACY = {64: 1e-7, 32: 1e-3}
 """By the dtype's bits: the relative error of the answer, in the Hessian's norm."""
@@ -19,41 +19,47 @@ _MAX_PRODUCTS = 5000
 
 def solve_free(problem: Problem, x: jax.Array, free: jax.Array, v: jax.Array) -> jax.Array:
     """H^-1 v on the `free` entries, or NaN if it is not found. Flat directions get nothing."""
-    point, estimator, estimate = problem.evaluate(x), plan_for(problem).estimator, None
-    if estimator is not None:
-        request = Request(positive_or_one(jnp.abs(point.value)), jnp.uint32(0))
-        estimate, _ = estimator(problem.around(point), request)
-    system = MeasuredSystem(problem, point, estimate, free)
-    roots, accuracy = jnp.sqrt(system.diagonal), _ACCURACY[jnp.finfo(x.dtype).bits]
+    point = problem.evaluate(x)
+    sample = problem.around(point)
+    request = Request(positive_or_one(jnp.abs(point.value)), jnp.uint32(0))
+    curvature, hessian = problem.estimator()(sample, request), sample.hessian()
+    inverse = curvature.preconditioner.inverse(None, None if problem.penalty.smooth else free)
+    roots, least = jnp.sqrt(usable(curvature.diagonal)), least_curvatures(problem, curvature.diagonal)
+    accuracy = _ACCURACY[jnp.finfo(x.dtype).bits]
+
+    def product(v: jax.Array) -> jax.Array:
+        return jnp.where(free, hessian(v), 0)
 
     def accurate(now: Iterate) -> jax.Array:
-        return system.remainder(now) <= accuracy**2 * now.decrement
+        return dot(now.residual, now.residual / least) <= accuracy**2 * now.decrement
 
     def runs_off(now: Iterate) -> jax.Array:
         """The iterates do, far beyond any true answer, if v has a part along a flat direction."""
         return now.decrement > 1 / epsilon(x)
 
-    slopes = system.on_free(_without_shifts(problem, free, v))
+    slopes = jnp.where(free, _without_shifts(problem, free, v), 0)
     size = positive_or_one(norm(slopes / roots))
-    most = min(_MAX_PRODUCTS, 10 * len(x) + 10)
-    end = system.solve(slopes / size, lambda now: accurate(now) | runs_off(now), most)
+    end = conjugate_gradients(
+        product,
+        slopes / size,
+        lambda now: accurate(now) | runs_off(now),
+        min(_MAX_PRODUCTS, 10 * len(x) + 10),
+        epsilon(x) ** 1.5,
+        lambda v: jnp.where(free, inverse(v), 0),
+    )
     found = accurate(end) & ~runs_off(end)
 
     def least_squares(_: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         def scaled(u: jax.Array) -> jax.Array:
-            return system.product(u / roots) / roots
-
-        def enough(now: Iterate) -> jax.Array:
-            return now.within(epsilon(x) ** 0.75)
+            return product(u / roots) / roots
 
         right_side = scaled(slopes / size / roots)
+        enough = within(epsilon(x) ** 0.75, right_side)
         end = conjugate_gradients(lambda u: scaled(scaled(u)), right_side, enough, _MAX_PRODUCTS, 0)
-        return end.direction / roots, enough(end) & jnp.isfinite(end.residual_square)
+        return end.direction / roots, enough(end) & all_finite(end.residual)
 
     singular = ~found & (end.flat | runs_off(end)) & jnp.isfinite(end.curvature)
     direction, found = when(singular, least_squares, (end.direction, found))
-    # The system reads curvature that is not finite as none, which suits only a search.
-    found &= all_finite(system.on_free(problem.around(point).hessian()(direction)))
     step = _without_shifts(problem, free, -size * direction)
     return jnp.where(free, step * nan_unless(found, x), v)
 

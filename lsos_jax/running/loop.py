@@ -12,13 +12,13 @@ import numpy as np
 from jax import lax
 
 from lsos_jax._core.compiled import Stages
-from lsos_jax._core.control import keep_idle_lanes, lane_by_lane, lane_max, when
+from lsos_jax._core.control import keep_idle_lanes, lane_by_lane, lane_max
 from lsos_jax._core.fusion import loop
 from lsos_jax._core.trees import PyTree
 from lsos_jax.running.monitor import Run
 from lsos_jax.running.result import Result
-from lsos_jax.running.rules import Goal, review
-from lsos_jax.solvers.method import AnyMethod
+from lsos_jax.running.rules import review
+from lsos_jax.solvers.method import AnyMethod, Goal
 from lsos_jax.solvers.state import State
 
 _STAGE_SECONDS = 0.1
@@ -71,8 +71,8 @@ def run_in_stages(stages: Stages, start: PyTree) -> tuple[Result, PyTree]:
 
 def _begin(method: AnyMethod, task: Task, start: PyTree) -> _Carry:
     resumes = isinstance(start, State)
-    state = method.resume(start) if resumes else method.with_initial_value(method.start(start))
-    run = Run.before(method, state, task.goal.tol)
+    state = method.resume(start) if resumes else method.start(start)
+    run = Run.before(method, task.goal.tol)
     records = jax.tree.map(
         lambda one: jnp.zeros((1 + task.max_epochs, *one.shape), one.dtype),
         jax.eval_shape(functools.partial(_record, method, task), run),
@@ -96,9 +96,8 @@ def _advance(
 
     def trip(now: _Carry) -> _Carry:
         epoch, active = now.epoch, now.run.running
-        advance = functools.partial(method.epoch, key=task.key, tol=task.goal.tol)
-        state = when(active & (epoch > 0), advance, now.state)
-        run = review(method, now.run, state, task.goal)
+        state = method.epoch(now.state, task.key, task.goal, epoch == 0, active | (epoch == 0))
+        state, run = review(method, now.run, state, task.goal)
         run = keep_idle_lanes(active | (epoch == 0), run, now.run)
         record = _record(method, task, run)
         records = jax.tree.map(lambda all, one: all.at[epoch].set(one), now.records, record)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from lsos_jax._core.rounding import rounding
 from lsos_jax._core.trees import select
 from lsos_jax.objectives.problem import Point
-from lsos_jax.parts.monotone import Leg
+from lsos_jax.parts.monotone import Segment
 from lsos_jax.running.result import History, Status
 from lsos_jax.solvers.method import AnyMethod, OwnState
 
@@ -21,12 +21,13 @@ class Run(NamedTuple):
     best: Point | None
     """None for a solver whose last iterate is its best."""
     least_grad_norm: jax.Array
-    most_grad_norm: jax.Array
+    largest_grad: jax.Array
+    """Entry by entry."""
     level_epochs: jax.Array
     """Those in a row in which the objective has fallen by no more than its rounding."""
     idle_epochs: jax.Array
     """Those in a row in which the gradient has not fallen either."""
-    runaway_epochs: jax.Array
+    unbounded_epochs: jax.Array
     """Those in a row after which the objective seemed to have no minimum."""
     epochs: jax.Array
     """-1 until the start has been reviewed."""
@@ -37,19 +38,19 @@ class Run(NamedTuple):
     """MAX_EPOCHS for as long as the run could go on."""
 
     @classmethod
-    def before(cls, method: AnyMethod, state: OwnState, tol: jax.Array) -> "Run":
+    def before(cls, method: AnyMethod, tol: jax.Array) -> "Run":
         """The run before its start has been reviewed."""
         zeros = jnp.zeros(method.problem.size, method.problem.dtype)
         zero, count = jnp.zeros((), zeros.dtype), jnp.int32(0)
-        point, valid = Point(zeros, zero, zeros, zero), method.is_valid(tol, state.initial_value)
+        point, valid = Point(zeros, zero, zeros, zero), method.is_valid(tol)
         return cls(
             last=point,
             best=None if method.descends else point,
             least_grad_norm=zero,
-            most_grad_norm=zero,
+            largest_grad=zeros,
             level_epochs=count,
             idle_epochs=count,
-            runaway_epochs=count,
+            unbounded_epochs=count,
             epochs=count - 1,
             data_passes=zero,
             num_rejected=count,
@@ -71,18 +72,18 @@ class Run(NamedTuple):
         return self.last if self.best is None else select(trusted, self.last, self.best)
 
 
-def observe(method: AnyMethod, run: Run, state: OwnState) -> tuple[Run, jax.Array]:
-    """The run after the epoch that led to `state`, and the gain over the best point before it."""
-    point, best, first = method.measure(state), run.best or run.last, run.epochs < 0
-    gain = Leg.between(best, point, method.problem.penalty.rise(best.x, point.x)).gain
-    level = ~first & ~(gain > rounding(point.value))
+def observe(method: AnyMethod, run: Run, state: OwnState, point: Point) -> tuple[Run, jax.Array]:
+    """The run after the epoch that led to `state`, and the decrease over the best point before it."""
+    best, first = run.best or run.last, run.epochs < 0
+    decrease = Segment.between(best, point, method.problem.penalty.rise(best.x, point.x)).decrease
+    level = ~first & ~(decrease > rounding(point.value))
     idle = level & ~(point.grad_norm < _PROGRESS * run.least_grad_norm)
     least = jnp.where(first, point.grad_norm, jnp.minimum(point.grad_norm, run.least_grad_norm))
     run = run._replace(
         last=point,
-        best=run.best and select(first | (gain > 0), point, run.best),
+        best=run.best and select(first | (decrease > 0), point, run.best),
         least_grad_norm=jnp.where(idle, run.least_grad_norm, least),
-        most_grad_norm=jnp.maximum(run.most_grad_norm, point.grad_norm),
+        largest_grad=jnp.fmax(run.largest_grad, jnp.abs(point.grad)),
         level_epochs=jnp.where(level, run.level_epochs + 1, 0),
         idle_epochs=jnp.where(idle, run.idle_epochs + 1, 0),
         epochs=run.epochs + 1,
@@ -90,4 +91,4 @@ def observe(method: AnyMethod, run: Run, state: OwnState) -> tuple[Run, jax.Arra
         num_rejected=state.num_rejected,
         sa_phase=state.sa_phase,
     )
-    return run, gain
+    return run, decrease

@@ -15,9 +15,9 @@ from lsos_jax.objectives.base import dtype_of
 from lsos_jax.running.derivatives import with_derivatives
 from lsos_jax.running.loop import Task, run_at_once, run_in_stages
 from lsos_jax.running.result import Result, Status
-from lsos_jax.running.rules import Goal
 from lsos_jax.solvers.base import Solver, check_key, raise_for_input
 from lsos_jax.solvers.compiling import call, prepared, stages_of
+from lsos_jax.solvers.method import Goal
 from lsos_jax.solvers.state import State
 
 _NO_REVERSE = (

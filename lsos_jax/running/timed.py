@@ -12,10 +12,10 @@ from lsos_jax._core.trees import PyTree, select
 from lsos_jax.objectives.base import dtype_of
 from lsos_jax.running.monitor import Run
 from lsos_jax.running.result import Status
-from lsos_jax.running.rules import Goal, review
+from lsos_jax.running.rules import review
 from lsos_jax.solvers.base import Solver, raise_for_input
 from lsos_jax.solvers.compiling import call, prepared
-from lsos_jax.solvers.method import AnyMethod
+from lsos_jax.solvers.method import AnyMethod, Goal
 
 
 class Snapshot(NamedTuple):
@@ -58,10 +58,8 @@ class TimedRuns:
             return jax.jit(every, donate_argnums=donate).lower(lanes, data, *args).compile()
 
         self._start = compiled(_start)
-        state = self._start.out_info
-        self._begin = compiled(_begin, state)
-        self._epoch = compiled(_epoch, state, donate=(2,))
-        self._review = compiled(_review, state, self._begin.out_info[0])
+        self._epoch = compiled(_epoch, *self._start.out_info, donate=(2,))
+        self._review = compiled(_review, *self._start.out_info)
 
     def _lanes(self, settings: np.ndarray | None, keys: jax.Array) -> Any:
         return jax.tree.map(lambda a: a[0] if self._single else a, (settings, keys))
@@ -70,19 +68,17 @@ class TimedRuns:
         self, settings: np.ndarray | None, keys: jax.Array, max_epochs: int | None
     ) -> Iterator[Snapshot]:
         inputs = self._lanes(settings, keys), self._data
-        state, seconds = _timed(self._start, *inputs)
-        run, initial_value = self._begin(*inputs, state)
-        state, steps = state._replace(initial_value=initial_value), np.array(state.k)
-        if np.all(run.status == Status.INVALID_INPUT):
-            raise_for_input(*self._example)
+        (state, run), seconds = _timed(self._start, *inputs)
         for epoch in itertools.count():
-            run = self._review(*inputs, state, run)
+            state, more = _timed(self._epoch, *inputs, state, run)
+            initial_value, run = self._review(*inputs, state, run)
+            state, seconds = state._replace(initial_value=initial_value), seconds + more
+            if epoch == 0 and np.all(run.status == Status.INVALID_INPUT):
+                raise_for_input(*self._example)
             on_host = jax.tree.map(lambda a: np.array(a, ndmin=a.ndim + self._single), run)
-            yield Snapshot(on_host, np.atleast_1d(steps), seconds)
+            yield Snapshot(on_host, np.array(state.k, ndmin=1), seconds)
             if epoch == max_epochs or not on_host.running.any():
                 return
-            state, more = _timed(self._epoch, *inputs, state)
-            steps, seconds = np.where(on_host.running, state.k, steps), seconds + more
 
 
 def _timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
@@ -98,18 +94,14 @@ class _Lane(NamedTuple):
     goal: Goal
 
 
-def _start(method: AnyMethod, lane: _Lane) -> Any:
-    return method.start(lane.params)
+def _start(method: AnyMethod, lane: _Lane) -> tuple[Any, Run]:
+    return method.start(lane.params), Run.before(method, lane.goal.tol)
 
 
-def _begin(method: AnyMethod, lane: _Lane, state: Any) -> tuple[Run, jax.Array]:
-    state = method.with_initial_value(state)
-    return Run.before(method, state, lane.goal.tol), state.initial_value
+def _epoch(method: AnyMethod, lane: _Lane, state: Any, run: Run) -> Any:
+    return method.epoch(state, lane.key, lane.goal, run.epochs < 0, run.running)
 
 
-def _epoch(method: AnyMethod, lane: _Lane, state: Any) -> Any:
-    return method.epoch(state, lane.key, lane.goal.tol)
-
-
-def _review(method: AnyMethod, lane: _Lane, state: Any, run: Run) -> Run:
-    return select(run.running | (run.epochs < 0), review(method, run, state, lane.goal), run)
+def _review(method: AnyMethod, lane: _Lane, state: Any, run: Run) -> tuple[jax.Array, Run]:
+    state, new = review(method, run, state, lane.goal)
+    return state.initial_value, select(run.running | (run.epochs < 0), new, run)

@@ -95,7 +95,7 @@ def require_objective(objective: Any, smooth: bool = True) -> Objective:
 
 
 def _init(method: AnyMethod, params: PyTree) -> State:
-    return method.exported(method.with_initial_value(method.start(params)))
+    return method.exported(method.evaluated(method.start(params)))
 
 
 def _step(method: AnyMethod, state: State, key: jax.Array) -> tuple[State, Info]:

@@ -5,19 +5,40 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from lsos_jax._core import options
 from lsos_jax._core.closures import Closure
 from lsos_jax._core.numerics import nan_unless
-from lsos_jax._core.trees import PyTree, is_array, shapes_of
+from lsos_jax._core.trees import PyTree, Scalar, cast_floats, is_array, pytree, shapes_of
 from lsos_jax._core.vectors import all_finite
-from lsos_jax.curvature.estimate import Estimate
 from lsos_jax.objectives.base import data_is_valid
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.parts.steps import Counters
 from lsos_jax.solvers.state import Info, Passes, State
+from lsos_jax.solvers.stopping import Progress, Verdict
 
+_SMALL_GRADIENT = {np.dtype("float64"): 1e-7, np.dtype("float32"): 1e-5}
+"""A run without `tol` goes on to this gradient norm too, where the dtype can reach it."""
 _WIDE = 4096
 """From this many parameters on, the vectors of several runs do not fit in a CPU's cache at once."""
+
+
+@pytree
+class Goal:
+    """When to stop: at the gradient norm `tol`, or if `automatic` by the test without units."""
+
+    tol: Any
+    automatic: Any
+    """None leaves that test out of the program."""
+
+    @classmethod
+    def of(cls, tol: Scalar | None, dtype: np.dtype, reusable: bool = False) -> "Goal":
+        """A `reusable` goal gives one program with and without `tol`."""
+        if tol is None:
+            return cls(np.asarray(_SMALL_GRADIENT[dtype], dtype), np.True_)
+        checked = cast_floats(options.real("tol", tol, at_least=0), dtype)
+        return cls(checked, np.False_ if reusable else None)
 
 
 class OwnState(Counters, Protocol):
@@ -53,14 +74,21 @@ class Method(abc.ABC, Generic[S]):
 
     @abc.abstractmethod
     def start(self, params: PyTree) -> S:
-        """The state at `params`, as yet without its `initial_value`."""
+        """The state at `params`. Its `initial_value` is minus infinity, or NaN for bad input."""
+
+    def evaluated(self, state: S) -> S:
+        """That state with its `initial_value`."""
+        return self.with_initial_value(state, self.measure(state))
 
     @abc.abstractmethod
     def step(self, state: S, key: jax.Array) -> tuple[S, Info]: ...
 
     @abc.abstractmethod
-    def epoch(self, state: S, key: jax.Array, tol: jax.Array) -> S:
-        """The same as several steps. They may end where the gradient's norm has fallen to `tol`."""
+    def epoch(self, state: S, key: jax.Array, goal: Goal, opening: jax.Array, active: jax.Array) -> S:
+        """The same as several steps, if the run is `active`. They may end early at the goal.
+
+        A run's `opening` call does only what `measure` and `verdict` need.
+        """
 
     @abc.abstractmethod
     def measure(self, state: S) -> Point:
@@ -77,9 +105,9 @@ class Method(abc.ABC, Generic[S]):
         self.require_matching(state)
         return self.imported(state)
 
-    def estimate(self, state: S) -> Estimate | None:
-        """One of the Hessian, if the method keeps any."""
-        return None
+    @abc.abstractmethod
+    def verdict(self, state: S, point: Point, progress: Progress, wanted: jax.Array) -> Verdict:
+        """That of the stopping test. It need not be made unless it is `wanted`."""
 
     @property
     def takes_turns(self) -> bool:
@@ -88,18 +116,18 @@ class Method(abc.ABC, Generic[S]):
         wide = size >= _WIDE and a_step < self.vectors_a_step * size
         return wide and not self.problem.lazy and jax.default_backend() == "cpu"
 
-    def with_initial_value(self, state: S) -> S:
-        """It is NaN if any input is invalid."""
-        point = self.measure(state)
-        valid = self.is_valid(point.x, point.value, point.grad)
-        return state._replace(initial_value=point.value * nan_unless(valid, point.value))
+    def with_initial_value(self, state: S, point: Point) -> S:
+        """The state with the value at `point`, or NaN, unless it has an `initial_value`."""
+        value = point.value * nan_unless(all_finite(point), point.value)
+        pending = state.initial_value == -jnp.inf
+        return state._replace(initial_value=jnp.where(pending, value, state.initial_value))
 
     def is_valid(self, *arrays: jax.Array) -> jax.Array:
         """Whether the data is valid, and the options and `arrays` are finite."""
         leaves = jax.tree.leaves(self.options, is_leaf=lambda node: isinstance(node, Closure))
         real = (a for a in leaves if is_array(a) and jnp.issubdtype(a.dtype, jnp.floating))
         numbers = (jnp.asarray(array, self.problem.dtype) for array in (*real, *arrays))
-        return data_is_valid(self.problem) & all_finite(*numbers)
+        return data_is_valid(self.problem) & all_finite(0.0, *numbers)
 
     def require_matching(self, state: State) -> None:
         """Refuse a state that another solver, other options or other data made."""

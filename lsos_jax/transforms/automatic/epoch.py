@@ -7,7 +7,7 @@ from lsos_jax._core.control import branch, when
 from lsos_jax._core.numerics import epsilon, ratio
 from lsos_jax._core.trees import select
 from lsos_jax._core.vectors import Vector, all_finite, inner, largest, norm, zeros_like
-from lsos_jax.parts.monotone import Leg
+from lsos_jax.parts.monotone import Segment
 from lsos_jax.parts.pairs import Pairs, fitted_scale, unit
 from lsos_jax.parts.sweep import Sums, Sweep
 from lsos_jax.transforms.automatic.state import EpochStart, OptimizerState
@@ -63,10 +63,10 @@ def judged(
     if full is not None:
         new, trusted = anchor_at(mean, full), state.trusts_full_fn
         rise = upstream.penalty(mean) - upstream.penalty(old.x)
-        leg = Leg.between(old, new._replace(objective=new.value + rise), rise)
-        lower = new.known & (leg.gain > 0)
+        segment = Segment.between(old, new._replace(objective=new.value + rise), rise)
+        lower = new.known & (segment.decrease > 0)
         short = new.known & (
-            jnp.abs(leg.last_slope - leg.first_slope) <= -_STRAIGHT * leg.first_slope
+            jnp.abs(segment.last_slope - segment.first_slope) <= -_STRAIGHT * segment.first_slope
         )
         undone = trusted & ~lower
         fell = jnp.where(trusted, lower, fell)

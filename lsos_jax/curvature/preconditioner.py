@@ -1,0 +1,46 @@
+"""A positive definite approximation M of the Hessian: what all forms offer, and the simplest."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core.numerics import positive_or_one
+
+LinearMap = Callable[[jax.Array], jax.Array]
+
+
+class Preconditioner(Protocol):
+    def inverse(self, damping: jax.Array | None, free: jax.Array | None) -> LinearMap:
+        """The function v -> M^-1 v.
+
+        Args:
+            damping: Levenberg and Marquardt's, as a fraction of M's own size.
+            free: the entries to which M is restricted. The others of v are zero, and stay so.
+        """
+
+
+class Diagonal(NamedTuple):
+    diagonal: jax.Array
+
+    def inverse(self, damping: jax.Array | None, free: jax.Array | None) -> LinearMap:
+        shift = 0 if damping is None else damping * jnp.mean(self.diagonal)
+        return lambda v: v / (self.diagonal + shift)
+
+
+def usable(diagonal: jax.Array) -> jax.Array:
+    """An entry without finite curvature gets one, which leaves its scale to the line search."""
+    limits = jnp.finfo(diagonal.dtype)
+    return jnp.where((diagonal > limits.tiny) & (diagonal < limits.max), diagonal, 1)
+
+
+def excess(sizes: jax.Array, least: float, most: float) -> jax.Array:
+    """The factors by which `sizes` lie outside these limits, and one within them."""
+    return usable(sizes / jnp.clip(sizes, least, most))
+
+
+def geometric_mean(values: jax.Array) -> jax.Array:
+    """That of the positive ones, or one."""
+    count = jnp.sum(values > 0, dtype=values.dtype)
+    return jnp.exp(jnp.sum(jnp.log(positive_or_one(values))) / positive_or_one(count))

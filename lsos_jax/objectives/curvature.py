@@ -1,0 +1,65 @@
+"""What an objective tells a solver about its curvature."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax.curvature.dense import Dense
+from lsos_jax.curvature.preconditioner import Preconditioner
+
+LEAST_CURVATURE = 1e-3
+"""Where a loss is straight, as a robust loss is far out, it counts as curved by this fraction of
+the parabola that has its slope and would use up the objective's scale."""
+
+
+class Curvature(NamedTuple):
+    preconditioner: Preconditioner
+    diagonal: jax.Array
+    """D, about the size of the Hessian's diagonal. It is zero where nothing is known."""
+    grad_sizes: jax.Array
+    """The root mean square of the gradients of the rows' losses, entry by entry."""
+
+
+class Request(NamedTuple):
+    """What an estimate depends on, besides the point."""
+
+    scale: jax.Array
+    """A positive amount by which the objective might fall."""
+    seed: jax.Array
+    settled: jax.Array | bool = True
+    """Whether tiny or huge curvature may be put down to a parameter's units. Early in the fit of a
+    network, it belongs to units that have not yet begun to learn."""
+
+
+class Estimator(abc.ABC):
+    """One problem's way to estimate its curvature.
+
+    Attributes:
+        passes: the data passes that an estimate takes.
+        interval: the fewest iterations between two estimates for which their time is well spent.
+        dense: whether the preconditioner couples all entries, so that it knows more than old pairs.
+    """
+
+    passes: float = 1
+    interval = 20
+    dense = False
+
+    def __init__(self, problem: Any) -> None:
+        self.problem = problem
+
+    @abc.abstractmethod
+    def __call__(self, sample: Any, request: Request) -> Curvature:
+        """The estimate from the rows of a sample, at its point."""
+
+    @abc.abstractmethod
+    def blank(self) -> Preconditioner:
+        """Zeros, in the shape of the preconditioners."""
+
+    def zeros(self, *shape: int) -> jax.Array:
+        return jnp.zeros(shape, self.problem.dtype)
+
+    def kept(self, dense: Dense) -> Preconditioner:
+        """Without damping or an active set, one factorisation serves every iteration."""
+        return dense.factorised() if self.problem.convex and self.problem.penalty.smooth else dense

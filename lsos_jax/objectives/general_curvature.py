@@ -1,0 +1,165 @@
+"""The curvature of any loss: from sketches of the rows' gradients, or from Hessian products."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from lsos_jax._core.control import lane_by_lane
+from lsos_jax._core.numerics import dot, finite_or, in_units_of, positive_or_one, sum_rows
+from lsos_jax._core.random import mix, noise_like
+from lsos_jax.curvature.dense import Cholesky, Dense
+from lsos_jax.curvature.kronecker import Kronecker
+from lsos_jax.curvature.layers import FEWEST_SKETCHES, Layers
+from lsos_jax.curvature.preconditioner import (
+    Diagonal,
+    LinearMap,
+    Preconditioner,
+    excess,
+    geometric_mean,
+    usable,
+)
+from lsos_jax.objectives.curvature import LEAST_CURVATURE, Curvature, Estimator, Request
+from lsos_jax.objectives.sketches import sketches
+
+if TYPE_CHECKING:
+    from lsos_jax.objectives.general import GeneralProblem, GeneralSample
+
+_MOST_DENSE = 256
+"""A dense matrix costs one Hessian product, or several sketches, for each parameter."""
+_SKETCHES_A_PARAMETER, _FEWEST_DENSE_SKETCHES = 16, 256
+"""For a dense matrix. Up to that many rows, each is a sketch of its own, and the matrix exact."""
+_CHEAP = 2**18
+"""So many operations take no longer than the rest of an iteration."""
+_ROUNDS, _AVERAGED = 16, 8
+"""The products that equilibrate the Hessian, and the last of them, whose noise is averaged out."""
+_ALIKE = 10
+"""Entries within this factor of the typical curvature all get that. The noise of an estimate would
+otherwise set apart entries that behave alike, and L-BFGS would have to learn each on its own."""
+
+
+def estimator_for(problem: "GeneralProblem", diagonal: bool) -> Estimator:
+    dense = problem.size <= _MOST_DENSE and not diagonal
+    if problem.total_rows < (problem.size if dense else FEWEST_SKETCHES):
+        return ExactHessian(problem) if dense else EquilibratedHessian(problem)
+    if dense:
+        return GaussNewton(problem)
+    # The part of a Kronecker product that belongs to the free entries has no cheap inverse.
+    return KroneckerFactors(problem, problem.penalty.smooth and not diagonal)
+
+
+class _DenseEstimator(Estimator):
+    dense = True
+
+    def blank(self) -> Preconditioner:
+        problem, matrix = self.problem, self.zeros(1, self.problem.size, self.problem.size)
+        once = problem.convex and problem.penalty.smooth
+        return Cholesky(matrix) if once else Dense(matrix[0, 0], matrix)
+
+    def _from(self, scaled: jax.Array, diagonal: jax.Array, sizes: jax.Array) -> Curvature:
+        """`scaled` is the loss's matrix in units of the whole diagonal, and is filled up to one."""
+        rest = jnp.diag(jnp.maximum(1 - jnp.diagonal(scaled), 0))
+        return Curvature(self.kept(Dense(usable(diagonal), (scaled + rest)[None])), diagonal, sizes)
+
+
+class GaussNewton(_DenseEstimator):
+    def __init__(self, problem: "GeneralProblem") -> None:
+        self.problem = problem
+        self.interval = 1 if problem.total_rows * problem.size**2 <= _CHEAP else 5
+
+    def __call__(self, sample: Any, request: Request) -> Curvature:
+        problem = self.problem
+        count = max(_SKETCHES_A_PARAMETER * problem.size, _FEWEST_DENSE_SKETCHES)
+
+        def sums(block: "GeneralSample") -> tuple[jax.Array, jax.Array]:
+            found, squares = sketches(block, min(count, block.problem.num_rows), request)
+            return dot(found.T, found), squares
+
+        matrix, squares = map(problem.sum_shards, sample.total(sums))
+        diagonal = jnp.diagonal(matrix) + problem.ridge
+        scaled = finite_or(in_units_of(usable(diagonal), matrix), 0)
+        return self._from(scaled, diagonal, _grad_sizes(squares, request))
+
+
+class KroneckerFactors(Estimator):
+    def __init__(self, problem: "GeneralProblem", couples: bool) -> None:
+        costs = problem.work, sum(problem.row_cost) * couples
+        self.problem, self._layers = problem, Layers(problem.shapes, problem.num_rows, *costs)
+        self.interval = max(self.interval, 2 * self._layers.price)
+
+    def __call__(self, sample: Any, request: Request) -> Curvature:
+        problem, layers = self.problem, self._layers
+        sums = sample.total(lambda block: sketches(block, layers.num_sketches, request))
+        found, squares = map(problem.sum_shards, sums)
+        own = finite_or(sum_rows(found**2), 0)
+        factors = Kronecker.of(layers.groups, found, own, problem.ridge, request.settled)
+        return Curvature(factors, own + problem.ridge, _grad_sizes(squares, request))
+
+    def blank(self) -> Preconditioner:
+        return Kronecker.blank(self._layers.groups, self.problem.dtype)
+
+
+class ExactHessian(_DenseEstimator):
+    """With its eigenvalues made positive. It serves where there are too few rows for sketches."""
+
+    def __init__(self, problem: "GeneralProblem") -> None:
+        self.problem, self.passes = problem, problem.size + 1
+        self.interval = 1 if problem.size * (problem.work + problem.size**2) <= _CHEAP else 20
+
+    def __call__(self, sample: Any, request: Request) -> Curvature:
+        matrix = finite_or(self.problem.matrix_of(sample.loss_hessian()), 0)
+        diagonal, sizes = _with_least_curvature(jnp.abs(jnp.diagonal(matrix)), sample, request)
+        scaled = in_units_of(usable(diagonal), matrix)
+        if not self.problem.convex:
+            values, vectors = lane_by_lane(lambda: jnp.linalg.eigh(scaled))
+            scaled = dot(vectors * jnp.abs(values)[None, :], vectors.T)
+        return self._from(scaled, diagonal, sizes)
+
+
+class EquilibratedHessian(Estimator):
+    """Likewise, for many parameters."""
+
+    passes = _ROUNDS + 1
+    interval = 4 * (_ROUNDS + 1)
+
+    def __call__(self, sample: Any, request: Request) -> Curvature:
+        own = _equilibrated(sample.loss_hessian(), sample.x, request.seed)
+        diagonal, sizes = _with_least_curvature(own, sample, request)
+        typical = geometric_mean(diagonal)
+        levelled = typical * excess(usable(diagonal) / typical, 1 / _ALIKE, _ALIKE)
+        return Curvature(Diagonal(levelled), diagonal, sizes)
+
+    def blank(self) -> Preconditioner:
+        return Diagonal(self.zeros(self.problem.size))
+
+
+def _grad_sizes(squares: jax.Array, request: Request) -> jax.Array:
+    return jnp.sqrt(squares) * jnp.sqrt(request.scale)
+
+
+def _with_least_curvature(
+    own: jax.Array, sample: Any, request: Request
+) -> tuple[jax.Array, jax.Array]:
+    """The whole diagonal, given the loss's `own`; and the sizes of the rows' gradients."""
+    sizes = sample.grad_sizes()
+    least = LEAST_CURVATURE * (sizes / jnp.sqrt(request.scale)) ** 2
+    return jnp.maximum(own, least) + sample.problem.ridge, sizes
+
+
+def _equilibrated(product: LinearMap, like: jax.Array, seed: jax.Array) -> jax.Array:
+    """The D for which each row of D^-1/2 H D^-1/2 has a length near one, or zero where H has none.
+
+    Each round measures those lengths with one random vector, as Bradley and Murray do. A diagonal
+    H is found at once.
+    """
+
+    def refine(index: jax.Array, found: jax.Array) -> jax.Array:
+        noise = noise_like(mix(seed, index), like)
+        diagonal = positive_or_one(found)
+        roots = lax.rsqrt(diagonal)
+        lengths = finite_or(jnp.abs(product(noise * roots) * roots / noise), 0)
+        weight = 1 / jnp.maximum(index + 1 + _AVERAGED - _ROUNDS, 1).astype(like.dtype)
+        return jnp.where(lengths > 0, diagonal * lengths**weight, found)
+
+    return lax.fori_loop(0, _ROUNDS, refine, jnp.zeros_like(like))

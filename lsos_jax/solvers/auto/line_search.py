@@ -1,0 +1,69 @@
+"""The line search of `lsos_auto`.
+
+Each trial is one pass for the value and the gradient, and most searches keep their first trial.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core.control import repeat
+from lsos_jax._core.fusion import materialised
+from lsos_jax._core.numerics import finite_or, ratio
+from lsos_jax._core.rounding import rounding
+from lsos_jax._core.trees import select
+from lsos_jax.objectives.problem import Point, Problem
+from lsos_jax.parts.monotone import Segment
+
+_SUFFICIENT_DECREASE, _STEEP = 1e-4, 0.9
+"""The constants of Wolfe's conditions."""
+_MAX_TRIALS, _LONGEST = 30, 2.0**12
+"""The longest step keeps an unbounded descent finite."""
+_GROWTH = 4
+_QUADRATIC = 0.01
+"""On a quadratic, the trapezoid rule on the slopes gives the decrease. It may be off by this much."""
+
+
+class Found(NamedTuple):
+    step: jax.Array
+    """The best t, or zero if no trial was good."""
+    point: Point
+    decrease: jax.Array
+    trials: jax.Array
+    surprised: jax.Array
+    """Whether a trial has failed where the objective is far from a quadratic."""
+
+
+def line_search(
+    problem: Problem,
+    start: Point,
+    path: Callable[[jax.Array], jax.Array],
+    extent: jax.Array,
+    wanted: jax.Array,
+    any_point: jax.Array,
+) -> Found:
+    """From t = 1, shorten the step until it decreases enough, or lengthen it while it ends steeply."""
+    noise = rounding(0 * start.value, extent)
+
+    def trial(carry: tuple[jax.Array, Found]) -> tuple[tuple[jax.Array, Found], jax.Array]:
+        t, best = carry
+        end = problem.evaluate(path(t))
+        first, last, decrease = Segment.between(start, end, problem.penalty.rise(start.x, end.x), extent)
+        enough = decrease > -_SUFFICIENT_DECREASE * first + best.decrease - noise
+        good = materialised((enough & (first < noise + decrease)) | any_point)
+        quadratic = jnp.abs(decrease + (first + last) / 2) <= _QUADRATIC * jnp.abs(decrease)
+        best = select(good, best._replace(step=t, point=end, decrease=decrease), best)
+        failed = best.step == 0
+        best = best._replace(trials=best.trials + 1, surprised=best.surprised | (failed & ~quadratic))
+        longer = good & (t >= 1) & (t < _LONGEST) & (last < _STEEP * first - noise)
+        shorter = failed & ((first != 0) | (last != 0))
+        # To the minimum of the parabola with that first slope and decrease, within limits.
+        fraction = jnp.clip(finite_or(ratio(-first / 2, -first - decrease), 0), 0.1, 0.5)
+        again = (longer | shorter) & (best.trials < _MAX_TRIALS) & ~any_point
+        return (t * jnp.where(longer, _GROWTH, fraction), best), again
+
+    zero = jnp.zeros_like(start.value)
+    nothing = Found(zero, start, zero, jnp.int32(0), jnp.asarray(False))
+    return repeat(trial, (zero + 1, nothing), wanted)[1]

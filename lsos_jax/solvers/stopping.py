@@ -1,0 +1,149 @@
+"""The stopping test without units: would a Newton step decrease the objective by anything much?
+
+That decrease is half the Newton decrement g' H^-1 g. With D the Hessian's diagonal and s^2 the
+variance of the rows' gradients, the decrement is negligible if it is at most
+
+    offset^2 sum_j s_j^2 / D_j  +  precision^2 x'Dx.
+
+The first term compares the mean gradient with the rows' own, as Bates and Watts's relative offset
+does. The second is what rounding x costs, and serves exact fits, where all gradients vanish.
+
+In such sums, a parameter in large units hides the error of one in small units. So each entry of the
+gradient has to be small by its own standards too.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core.numerics import dot, epsilon, ratio
+from lsos_jax.curvature.preconditioner import usable
+from lsos_jax.objectives.curvature import Curvature
+from lsos_jax.objectives.problem import Point, Problem
+
+
+class Accuracy(NamedTuple):
+    offset: float
+    """The error in standard deviations of a row's noise."""
+    precision: float
+    """The relative error of the parameters of an exact fit."""
+
+    def negligible(self, noise: jax.Array, extent: jax.Array) -> jax.Array:
+        """The largest decrement that passes, given the two sums."""
+        return self.offset**2 * noise + self.precision**2 * extent
+
+
+_BY_BITS = {
+    64: (Accuracy(1e-6, 3e-13), Accuracy(1e-4, 1e-11)),
+    32: (Accuracy(1e-4, 3e-6), Accuracy(3e-3, 1e-5)),
+}
+_MUCH = 1e-3
+
+
+def accuracies(like: jax.Array) -> tuple[Accuracy, Accuracy]:
+    """The one that a run aims for, and the one that is acceptable once it can do no better."""
+    return _BY_BITS[jnp.finfo(like.dtype).bits]
+
+
+class Verdict(NamedTuple):
+    converged: jax.Array
+    acceptable: jax.Array
+    negligible: jax.Array
+    """The decrease that is not worth having."""
+    floor: jax.Array
+    """The gradient norm that rounding alone may cause."""
+
+    @classmethod
+    def untested(cls, like: jax.Array) -> "Verdict":
+        no, zero = jnp.asarray(False), jnp.zeros((), like.dtype)
+        return cls(no, no, zero, zero)
+
+
+class Progress(NamedTuple):
+    """What the run has seen on its way to the point."""
+
+    decrease: jax.Array
+    largest_grad: jax.Array
+    """Entry by entry."""
+
+
+class StoppingTest:
+    """The test at one point.
+
+    Attributes:
+        grad: the least subgradient.
+        free: the entries that no bound or zero of the l1 term holds, or None without those.
+        noise: sum_j s_j^2 / D_j over them. The mean of n rows is off by a decrement of noise / n.
+        extent: x'Dx over them.
+    """
+
+    def __init__(
+        self, problem: Problem, point: Point, curvature: Curvature, progress: Progress
+    ) -> None:
+        penalty, x = problem.penalty, point.x
+        self._problem, self._point, self._progress = problem, point, progress
+        self.aim, self._acceptable = accuracies(x)
+        self.grad = penalty.least_subgradient(x, point.grad)
+        self.free = None if penalty.smooth else penalty.free(x, point.grad)
+        self._sizes, self._diagonal = map(self.on_free, (curvature.grad_sizes, curvature.diagonal))
+        mean = jnp.abs(point.grad - problem.ridge * x)
+        self.noise = dot(jnp.maximum(self._sizes - mean, 0), ratio(self._sizes + mean, self._diagonal))
+        self.extent = dot(x * self._diagonal, x)
+
+    def on_free(self, v: jax.Array) -> jax.Array:
+        return v if self.free is None else jnp.where(self.free, v, 0)
+
+    def limits(self, correction: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The decrements that are negligible, and acceptable.
+
+        D may be too small by some factor, as when a constant in the loss misleads its estimate. The
+        largest curvature that the solve has met in the preconditioner's norm is that `correction`.
+        """
+        noise, value = self.noise / jnp.maximum(correction, 1), self._point.value
+        unseen = epsilon(value) * jnp.clip(self._progress.decrease, 0, jnp.abs(value))
+        acceptable = self._acceptable.negligible(noise, self.extent) + unseen
+        return self.aim.negligible(noise, self.extent), acceptable
+
+    def is_small(self, grad: jax.Array, accuracy: Accuracy | None = None) -> jax.Array:
+        """Whether each entry is small beside the rows' own gradients, or is rounding.
+
+        The rows' gradients vanish too where a parameter dies away or runs off. Its largest gradient
+        so far then stands in for them.
+        """
+        offset, precision = accuracy or self.aim
+        sizes = jnp.maximum(self._sizes, self._progress.largest_grad)
+        limits = offset * sizes + precision * self._diagonal * jnp.abs(self._point.x)
+        return jnp.sum(~(jnp.abs(grad) <= limits), dtype=grad.dtype) == 0
+
+    def floor(self) -> jax.Array:
+        squares = dot(self._sizes, self._sizes) + self.extent * jnp.sum(self._diagonal)
+        return epsilon(squares) * jnp.sqrt(squares)
+
+
+def least_curvatures(problem: Problem, diagonal: jax.Array) -> jax.Array:
+    """L with H >= diag(L), so that r' H^-1 r is at most sum_j r_j^2 / L_j.
+
+    It is the penalty's, if the loss is convex; and never less than half the digits can resolve. An
+    unpenalised entry among penalised ones, such as an intercept, gets the least of theirs.
+    """
+    diagonal, resolved = usable(diagonal), epsilon(diagonal) ** 0.5
+    if not problem.convex:
+        return resolved * diagonal
+    fractions = problem.ridge / diagonal
+    if problem.num_intercepts:
+        few = jnp.sum(fractions == 0, dtype=fractions.dtype) <= problem.num_intercepts
+        least = jnp.min(jnp.where(fractions > 0, fractions, 1))
+        fractions = jnp.where(fractions > 0, fractions, few * least)
+    return jnp.maximum(fractions, resolved) * diagonal
+
+
+def looks_solved(problem: Problem, point: Point) -> jax.Array:
+    """Whether a start is worth a test. At a guess, |g|'|x| is of the objective's own size.
+
+    At a solution it is far smaller; or far larger, where an exact fit has left no objective.
+    """
+    x, size = point.x, jnp.abs(point.value)
+    pull = dot(jnp.abs(problem.penalty.least_subgradient(x, point.grad)), jnp.abs(x))
+    stands_out = (pull < _MUCH * size) | (size < _MUCH * pull)
+    return (point.grad_norm == 0) | ((pull > 0) & stands_out)
