@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax.curvature.dense import Dense
+from lsos_jax.curvature.low_rank import LowRank
 from lsos_jax.curvature.preconditioner import Preconditioner
 
 LEAST_CURVATURE = 1e-3
@@ -44,6 +45,7 @@ class Estimator(abc.ABC):
 
     passes: float = 1
     interval = 20
+    outdated_by = 0.2
     dense = False
 
     def __init__(self, problem: Any) -> None:
@@ -60,6 +62,10 @@ class Estimator(abc.ABC):
     def zeros(self, *shape: int) -> jax.Array:
         return jnp.zeros(shape, self.problem.dtype)
 
-    def kept(self, dense: Dense) -> Preconditioner:
+    @property
+    def once(self) -> bool:
         """Without damping or an active set, one factorisation serves every iteration."""
-        return dense.factorised() if self.problem.convex and self.problem.penalty.smooth else dense
+        return self.problem.convex and self.problem.penalty.smooth
+
+    def kept(self, matrix: Dense | LowRank) -> Preconditioner:
+        return matrix.factorised() if self.once else matrix

@@ -53,9 +53,8 @@ class _DenseEstimator(Estimator):
     dense = True
 
     def blank(self) -> Preconditioner:
-        problem, matrix = self.problem, self.zeros(1, self.problem.size, self.problem.size)
-        once = problem.convex and problem.penalty.smooth
-        return Cholesky(matrix) if once else Dense(matrix[0, 0], matrix)
+        matrix = self.zeros(1, self.problem.size, self.problem.size)
+        return Cholesky(matrix) if self.once else Dense(matrix[0, 0], matrix)
 
     def _from(self, scaled: jax.Array, diagonal: jax.Array, sizes: jax.Array) -> Curvature:
         """`scaled` is the loss's matrix in units of the whole diagonal, and is filled up to one."""

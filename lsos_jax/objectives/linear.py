@@ -20,7 +20,7 @@ from lsos_jax.data.sparse import Sparse
 from lsos_jax.objectives.base import Objective, dtype_of, unsharded
 from lsos_jax.objectives.blocks import InBlocks
 from lsos_jax.objectives.curvature import Estimator
-from lsos_jax.objectives.linear_curvature import LinearCurvature
+from lsos_jax.objectives.linear_curvature import estimator_for
 from lsos_jax.objectives.losses import Dispersed, Loss, require_column_for_each_output
 from lsos_jax.objectives.penalty import Penalty
 from lsos_jax.objectives.problem import Line, LinearMap, Problem, Sample
@@ -88,7 +88,7 @@ class LinearProblem(Problem):
         return LinearSample(self, x, rows)
 
     def estimator(self, diagonal: bool = False) -> Estimator:
-        return LinearCurvature(self, diagonal)
+        return estimator_for(self, diagonal)
 
     @property
     def work(self) -> int:

@@ -4,10 +4,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from lsos_jax._core.control import ceil_div, lane_by_lane
-from lsos_jax._core.numerics import dot, epsilon, in_units_of, ratio, take
+from lsos_jax._core.numerics import dot, epsilon, in_units_of, ratio, sum_rows, take
 from lsos_jax.curvature.dense import Cholesky, Dense
+from lsos_jax.curvature.low_rank import LowRank, Woodbury
 from lsos_jax.curvature.preconditioner import Diagonal, LinearMap, Preconditioner, usable
 from lsos_jax.objectives.curvature import LEAST_CURVATURE, Curvature, Estimator, Request
 
@@ -26,66 +28,131 @@ _GRAM_PASSES = 16
 _RIDGE_WEIGHT = 4
 """The rows' curvature lies mostly along a few directions, and so less along the others than its
 diagonal says. The penalty's is the same along all, and counts for this much more."""
+_RANK = 256
+"""Near a separating plane, about this many rows hold nearly all the curvature."""
 
 
-class LinearCurvature(Estimator):
-    """The diagonal; and if that is cheap, a dense block for each output.
+def estimator_for(problem: "LinearProblem", diagonal: bool) -> Estimator:
+    """The best form whose matrix product costs no more than a few passes."""
+    features, rows = problem.size // problem.num_outputs, problem.num_rows
+    affordable = _DENSE_SPEEDUP * problem.examples.features.num_stored
+    if diagonal or problem.shard:  # devices exchange nothing larger than a vector
+        return HessianDiagonal(problem)
+    blocks = SampledHessian(problem)
+    cheap = blocks.drawn * features**2 <= affordable and features <= min(rows, _NEVER_DENSE)
+    if cheap or features <= _ALWAYS_DENSE:
+        return blocks
+    wide = rows < _ROWS_A_FEATURE * features and not (problem.outputs or problem.lazy)
+    if wide and min(rows, _RANK) ** 2 * features <= affordable:
+        return HeaviestRows(problem)
+    return HessianDiagonal(problem)
 
-    The blocks come from rows that are drawn in proportion to their part of the trace. Rows in
-    blocks are drawn as they pass, in equal numbers from each. Since one block may hold nearly all
-    the curvature, each gives as many as a small sample has.
-    """
 
-    interval = 5
+class HessianDiagonal(Estimator):
+    """The diagonal of A' C A. Subclasses add to it."""
 
-    def __init__(self, problem: "LinearProblem", diagonal: bool) -> None:
-        self.problem, num_rows = problem, problem.num_rows
-        self._features = features = problem.size // problem.num_outputs
-        entries = problem.examples.features.num_stored
-        affordable = min(_MOST_ROWS, _GRAM_PASSES * entries // features**2)
-        self._fewest = max(_FEWEST_ROWS, _ROWS_A_FEATURE * features)
-        self._drawn = min(num_rows, max(self._fewest, affordable))
-        cheap = self._drawn * features**2 <= _DENSE_SPEEDUP * entries
-        worthwhile = features <= _ALWAYS_DENSE or (cheap and features <= min(num_rows, _NEVER_DENSE))
-        # Devices exchange nothing larger than a vector.
-        self.dense = worthwhile and not diagonal and not problem.shard
-        if self.dense and self._drawn < num_rows and not problem.lazy:
-            self.passes = 1 + self._drawn / num_rows
+    interval, outdated_by = 5, 1e-3
 
     def __call__(self, sample: Any, request: Request) -> Curvature:
         problem, unit = self.problem, jnp.sqrt(request.scale)
-        drawn = max(ceil_div(self._drawn, sample.num_blocks), self._fewest)
 
-        def sums(block: "LinearSample") -> tuple[jax.Array, ...]:
+        def sums(block: "LinearSample") -> tuple[jax.Array, jax.Array, Any]:
             squares = block.row_squares(unit) / block.count
             curvatures = jnp.abs(block.row_curvatures()) / block.count
             curvatures = jnp.maximum(curvatures, LEAST_CURVATURE * squares)
-            both = tuple(block.transposed_times(a, squared=True) for a in (squares, curvatures))
-            if not self.dense:
-                return tuple(map(problem.sum_shards, both))
-            return *both, _grams(block, curvatures, both[1], drawn, request.seed)
+            squares, own = (
+                problem.sum_shards(block.transposed_times(a, squared=True))
+                for a in (squares, curvatures)
+            )
+            return squares, own, self._more(block, curvatures, own, sample.num_blocks, request.seed)
 
-        squares, own, *grams = sample.total(sums)
-        found: Preconditioner = Diagonal(usable(own + _RIDGE_WEIGHT * problem.ridge))
-        if self.dense:
-            found = self.kept(_with_ridge(grams[0], usable(own + problem.ridge), problem.ridge))
-        return Curvature(self._wrapped(found, own), own + problem.ridge, unit * jnp.sqrt(squares))
+        squares, own, more = sample.total(sums)
+        found = self._wrapped(self._form(own, more), own)
+        return Curvature(found, own + problem.ridge, unit * jnp.sqrt(squares))
 
     def blank(self) -> Preconditioner:
-        problem, zeros = self.problem, self.zeros(self.problem.size)
-        blocks = self.zeros(problem.num_outputs, self._features, self._features)
-        once = problem.convex and problem.penalty.smooth
-        dense = Cholesky(blocks) if once else Dense(zeros, blocks)
-        return self._wrapped(dense if self.dense else Diagonal(zeros), zeros)
+        return self._wrapped(self._blank(), self.zeros(self.problem.size))
+
+    def _more(
+        self, block: Any, curvatures: jax.Array, own: jax.Array, num_blocks: int, seed: jax.Array
+    ) -> Any:
+        """What the form needs of one block of rows, besides its diagonal `own`."""
+
+    def _form(self, own: jax.Array, more: Any) -> Preconditioner:
+        return Diagonal(usable(own + _RIDGE_WEIGHT * self.problem.ridge))
+
+    def _blank(self) -> Preconditioner:
+        return Diagonal(self.zeros(self.problem.size))
 
     def _wrapped(self, inner: Preconditioner, own: jax.Array) -> Preconditioner:
         problem = self.problem
         if not (problem.shift_invariant and problem.penalty.smooth):
             return inner
-        ridge, own = (
-            _output_means(a, problem.num_outputs) for a in (problem.ridge + 0 * own, own)
-        )
+        ridge, own = (_output_means(a, problem.num_outputs) for a in (problem.ridge + 0 * own, own))
         return ShiftInvariant(inner, jnp.where(ridge > 0, ridge + epsilon(own) ** 0.5 * own, 0))
+
+
+class SampledHessian(HessianDiagonal):
+    """A dense block for each output, from rows drawn in proportion to their part of the trace.
+
+    Rows in blocks are drawn as they pass, in equal numbers from each. Since one block may hold
+    nearly all the curvature, each gives as many as a small sample has.
+    """
+
+    dense = True
+
+    def __init__(self, problem: "LinearProblem") -> None:
+        self.problem, self._features = problem, problem.size // problem.num_outputs
+        entries, rows = problem.examples.features.num_stored, problem.num_rows
+        affordable = min(_MOST_ROWS, _GRAM_PASSES * entries // self._features**2)
+        self._fewest = max(_FEWEST_ROWS, _ROWS_A_FEATURE * self._features)
+        self.drawn = min(rows, max(self._fewest, affordable))
+        if self.drawn < rows and not problem.lazy:
+            self.passes = 1 + self.drawn / rows
+
+    def _more(
+        self, block: Any, curvatures: jax.Array, own: jax.Array, num_blocks: int, seed: jax.Array
+    ) -> jax.Array:
+        size = max(ceil_div(self.drawn, num_blocks), self._fewest)
+        return _grams(block, curvatures, own, size, seed)
+
+    def _form(self, own: jax.Array, more: jax.Array) -> Preconditioner:
+        return self.kept(_with_ridge(more, usable(own + self.problem.ridge), self.problem.ridge))
+
+    def _blank(self) -> Preconditioner:
+        blocks = self.zeros(self.problem.num_outputs, self._features, self._features)
+        return Cholesky(blocks) if self.once else Dense(self.zeros(self.problem.size), blocks)
+
+
+class HeaviestRows(HessianDiagonal):
+    """The rows of most curvature, and for all others a multiple of the columns' squares.
+
+    The others' own diagonal would be worse: it invites huge steps in the rare features.
+    """
+
+    dense = True
+
+    def _more(
+        self, block: Any, curvatures: jax.Array, own: jax.Array, num_blocks: int, seed: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        squares = block.transposed_times(block.problem.weights(None), squared=True)
+        if self.problem.num_rows > _RANK:
+            curvatures, rows = lax.top_k(curvatures, _RANK)
+            block = self.problem.sample(block.x, rows)
+        return squares, block.matrix.todense().astype(own.dtype) * jnp.sqrt(curvatures)[:, None]
+
+    def _form(self, own: jax.Array, more: tuple[jax.Array, jax.Array]) -> Preconditioner:
+        (squares, rows), ridge = more, self.problem.ridge
+        rest = jnp.maximum(own - sum_rows(rows**2), 0)
+        base, diagonal = ridge + squares * jnp.mean(ratio(rest, squares)), usable(own + ridge)
+        # Woodbury's formula subtracts, and loses a digit for each by which the rows outweigh base.
+        least = min(64 * epsilon(own) * len(own), 1) * diagonal
+        return self.kept(LowRank(diagonal, jnp.maximum(base, least), rows))
+
+    def _blank(self) -> Preconditioner:
+        rank, zeros = min(self.problem.num_rows, _RANK), self.zeros(self.problem.size)
+        rows = self.zeros(rank, len(zeros))
+        return Woodbury(zeros, rows, self.zeros(rank, rank)) if self.once else LowRank(zeros, zeros, rows)
 
 
 class ShiftInvariant(NamedTuple):

@@ -23,11 +23,16 @@ from lsos_jax.solvers.newton import Newton, newton
 from lsos_jax.solvers.state import Passes
 from lsos_jax.solvers.stopping import Progress, StoppingTest, Verdict, least_curvatures, looks_solved
 
+import itertools
+SWEEP = {a.split("=")[0]: [float(v) for v in a.split("=")[1].split(",")] for a in os.environ.get("SWEEP", "").split()}
+GRID = list(itertools.product(*SWEEP.values()))
+KEY = [None]
 def K(name, default):
+    if name in SWEEP:
+        return jnp.array([g[list(SWEEP).index(name)] for g in GRID], KEY[1])[KEY[0]]
     return float(os.environ.get(name, default))
 
 _FEWEST_PAIRS, _MOST_PAIRS, _WORK_A_PAIR = 8, 50, 24
-_MORE_DAMPING, _LESS_DAMPING = K("MORE", 16.0), K("LESS", 0.8)
 _SETTLED = 1e-5
 _AGEING, _OLD = 5, 20
 _STALE = 2**30
@@ -102,6 +107,9 @@ class Iteration:
     def __call__(self, state: AutoState, key: jax.Array) -> tuple[AutoState, Move]:
         before, problem, point, penalty = state, self.rows(state.level), state.point, self.problem.penalty
         x, unknown = point.x, state.age < 0
+        if SWEEP:
+            KEY[:] = (jax.random.key_data(key) if key.ndim == 0 else key)[1], x.dtype
+            key = jax.random.key(0)
         scale = positive_or_one(jnp.abs(point.value))
 
         def renew(_: object) -> tuple[Curvature, jax.Array, Passes]:
@@ -117,19 +125,24 @@ class Iteration:
         grad, diagonal = test.grad, usable(curvature.diagonal)
 
         # The direction
-        free = None
-        if not penalty.smooth:
-            lower, upper = penalty.face(x, grad)
-            steepest = -grad / diagonal
-            arrives = (x + steepest <= lower) | (x + steepest >= upper)
-            free = test.free & (state.newton | ~arrives)
         damping = None if state.damping is None else jnp.where(state.newton, 0, state.damping)
+        pairs = state.pairs
+        if problem.convex and not self.estimator.dense:
+            damping = None
+        newest = (pairs.num_stored - 1) % len(pairs.curvatures)
+
+        free, g = None, grad
+        if not penalty.smooth:
+            held = penalty.held(x)
+            scores = grad**2 / diagonal
+            g = jnp.where(held & (scores < jnp.max(jnp.where(held, 0, scores))) & ~state.newton, 0, grad)
+            lower, upper = penalty.face(x, g)
+            steepest = -g / diagonal
+            arrives = (x + steepest <= lower) | (x + steepest >= upper)
+            free = (lower < upper) & (state.newton | ~arrives)
         solve = curvature.preconditioner.inverse(damping, free)
         only = (lambda v: v) if free is None else (lambda v: jnp.where(free, v, 0))
         inverse = lambda v: only(solve(only(v)))
-
-        pairs = state.pairs
-        newest = (pairs.num_stored - 1) % len(pairs.curvatures)
         y = pairs.y[newest]
         gamma = jnp.where(pairs.num_stored > 0, positive_or_one(ratio(pairs.curvatures[newest], dot(y, inverse(y)))), 1)
         direction = -pairs._replace(scale=gamma).apply(only(grad), inverse)
@@ -144,10 +157,10 @@ class Iteration:
 
         direction, verdict, _, products = when(state.newton, by_newton, Newton.skipped(direction))
 
-        if K("RADIUS", 1):
+        if True:
             length = jnp.sqrt(dot(direction * diagonal, direction))
             cap = jnp.where(state.radius > 0, ratio(state.radius, length), ratio(scale, decrement))
-            cap = jnp.where(state.newton & (verdict.acceptable | (state.radius == 0)), 1, jnp.minimum(positive_or_one(cap), 1))
+            cap = jnp.where(state.newton & (verdict.acceptable | (state.radius == 0)) | (K("RADIUS", 1) == 0), 1, jnp.minimum(positive_or_one(cap), 1))
         else:
             length = scale
             cap = 1 / jnp.maximum(jnp.where((pairs.num_stored > 0) | state.newton, 1, decrement / scale), 1)
@@ -175,10 +188,10 @@ class Iteration:
         extent = jnp.minimum(test.extent, limit)
         found = line_search(self.rows(level), point, path, extent, ~exhausted, resampled)
         searched = ~exhausted & ~resampled
-        failed = searched & (found.step == 0)
+        failed = searched & (found.step < 1) & ~(found.decrease > rounding(point.value, extent) + K("POOR", 1e-4) * decrement * cap)
         new = found.point
         if K("DEBUG", 0):
-            jax.debug.print("k {} lvl {} age {} N {} f {:.10e} g {:.1e} dec {:.1e} noise {:.1e} ext {:.1e} gam {:.1e} damp {:.1e} cap {:.1e} t {:.1e} tr {} prod {} v {}{} x {}", state.k, 0 if level is None else level, age, state.newton*1, new.value, new.grad_norm, decrement, noise, extent, gamma, 0. if damping is None else damping, cap, found.step, found.trials, products, verdict.converged*1, verdict.acceptable*1, new.x[:int(K("DEBUG", 0))], ordered=True)
+            jax.debug.print("k {} lvl {} age {} N {} f {:.10e} g {:.1e} dec {:.1e} noise {:.1e} ext {:.1e} gam {:.1e} damp {:.1e} cap {:.1e} t {:.1e} tr {} prod {} v {}{} x {}", state.k, 0 if level is None else level, age, state.newton*1, new.value, new.grad_norm, decrement, noise, extent, gamma, 0. if state.damping is None else state.damping, cap, found.step, found.trials, products, verdict.converged*1, verdict.acceptable*1, new.x[:int(K("DEBUG", 0))] if penalty.smooth else jnp.array([jnp.sum(~held), jnp.sum(held & ~penalty.held(new.x)), jnp.sum(~held & penalty.held(new.x)), jnp.sum(arrives & ~held)]), ordered=True)
 
         # What the step has taught
         s, y = new.x - x, new.grad - point.grad
@@ -191,19 +204,20 @@ class Iteration:
         age = age + 1
         interval = self.estimator.interval
         served = (age >= interval) & ((age >= state.k // _AGEING) | (interval == 1))
-        outdated = searched & served & (found.decrease > K("OUT", 1e-3) * jnp.abs(point.value))
+        outdated = searched & served & (found.decrease > K("OUT", self.estimator.outdated_by) * jnp.abs(point.value))
         stale = is_newton | resampled | outdated | (served & (age >= _OLD))
-        superseded = outdated & self.estimator.dense
+        superseded = outdated & self.estimator.dense & (found.decrease > K("SUP", 0) * jnp.abs(point.value))
         pairs = pairs.store(s, y, jnp.ones_like(gamma), any_angle=True)
-        pairs = pairs.forgotten(failed | superseded | unknown | (resampled & self.estimator.dense))
+        pairs = pairs.forgotten((self.estimator.dense * (0 if penalty.smooth else jnp.any(held != penalty.held(new.x))) > 0) | failed | superseded | unknown | (resampled & self.estimator.dense))
 
-        if damping is not None:
+        damping = None
+        if state.damping is not None:
             worse = found.surprised if penalty.smooth else found.step < 1
-            damping = state.damping * jnp.where(searched, jnp.where(worse, _MORE_DAMPING, _LESS_DAMPING), 1)
-            damping = jnp.clip(jnp.where(unknown, K("D0", 1) if not problem.convex else 0.01, damping), 1e-16, 1)
+            damping = state.damping * jnp.where(searched, jnp.where(worse, K("MORE", 16), K("LESS", .5) if self.estimator.dense else .8), 1)
+            damping = jnp.clip(jnp.where(unknown, (K("D0", .03) if self.estimator.dense else 1) if not problem.convex else K("D1", 0.01), damping), 1e-16, 1)
         reach = found.step * cap * length
         radius = jnp.where(found.step < 1, K("SHRINK", 2) * reach, jnp.maximum(state.radius, K("WIDEN", 4) * reach))
-        radius = jnp.where(searched, radius, jnp.where(unknown, 0, state.radius))
+        radius = jnp.where(searched & ~failed, radius, jnp.where(unknown, 0, state.radius))
 
         origin = state.origin
         if level is not None:
