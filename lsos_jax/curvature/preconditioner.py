@@ -29,6 +29,13 @@ class Diagonal(NamedTuple):
         return lambda v: v / (self.diagonal + shift)
 
 
+def restricted(function: LinearMap, free: jax.Array | None) -> LinearMap:
+    """The map on the `free` entries alone, with zeros in the others."""
+    if free is None:
+        return function
+    return lambda v: jnp.where(free, function(jnp.where(free, v, 0)), 0)
+
+
 def usable(diagonal: jax.Array) -> jax.Array:
     """An entry without finite curvature gets one, which leaves its scale to the line search."""
     limits = jnp.finfo(diagonal.dtype)

@@ -40,8 +40,6 @@ def num_levels(problem: Problem) -> int:
     if problem.lazy:
         most = min(most, blocks_to_read(problem.examples, problem.num_outputs)[0] // _FEWEST_READS)
     levels = min((most.bit_length() - 1) // 2, _MOST_LEVELS)
-    import os
-    levels = min(levels, int(os.environ.get("LEVELS", 9)))
     return levels if levels >= _FEWEST_LEVELS and problem.has_cheap_blocks else 0
 
 

@@ -40,12 +40,14 @@ class Estimator(abc.ABC):
     Attributes:
         passes: the data passes that an estimate takes.
         interval: the fewest iterations between two estimates for which their time is well spent.
-        dense: whether the preconditioner couples all entries, so that it knows more than old pairs.
+        distrust: a new dense matrix knows better than the L-BFGS pairs only after a step that makes
+            this fraction of the objective. For a Gauss-Newton matrix that is Fletcher and Xu's fifth.
+        dense: whether the preconditioner couples all entries.
     """
 
     passes: float = 1
     interval = 20
-    outdated_by = 0.2
+    distrust = 0.2
     dense = False
 
     def __init__(self, problem: Any) -> None:
@@ -61,6 +63,16 @@ class Estimator(abc.ABC):
 
     def zeros(self, *shape: int) -> jax.Array:
         return jnp.zeros(shape, self.problem.dtype)
+
+    @property
+    def first_damping(self) -> float:
+        """Without much, the first steps over a rough preconditioner saturate a network's units."""
+        return 0.03 if self.dense else 1.0
+
+    @property
+    def less_damping(self) -> float:
+        """Its factor after a good step."""
+        return 0.5 if self.dense else 0.8
 
     @property
     def once(self) -> bool:

@@ -51,7 +51,7 @@ def estimator_for(problem: "LinearProblem", diagonal: bool) -> Estimator:
 class HessianDiagonal(Estimator):
     """The diagonal of A' C A. Subclasses add to it."""
 
-    interval, outdated_by = 5, 1e-3
+    interval, distrust = 5, 0.0
 
     def __call__(self, sample: Any, request: Request) -> Curvature:
         problem, unit = self.problem, jnp.sqrt(request.scale)

@@ -121,7 +121,7 @@ class FlatPenalty:
     def on_bound(self, x: jax.Array) -> jax.Array:
         return (x <= self.lower) | (x >= self.upper)
 
-    def on_kink(self, x: jax.Array) -> jax.Array:
+    def on_l1_zero(self, x: jax.Array) -> jax.Array:
         return (x == 0) & (self.l1 > 0)
 
     def just_inside(self, x: jax.Array) -> jax.Array:
@@ -133,13 +133,13 @@ class FlatPenalty:
         inward = (x <= self.lower).astype(x.dtype) - (x >= self.upper)
         return self.project(x + inward * hair)
 
-    def held(self, x: jax.Array) -> jax.Array:
+    def active(self, x: jax.Array) -> jax.Array:
         """Which entries lie on a bound or on a kink of the l1 term."""
-        return self.on_bound(x) | self.on_kink(x)
+        return self.on_bound(x) | self.on_l1_zero(x)
 
     def free(self, x: jax.Array, grad: jax.Array) -> jax.Array:
         """Which entries are not held, or are pulled away from what holds them."""
-        return ~(self.held(x) & (self.least_subgradient(x, grad) == 0))
+        return ~(self.active(x) & (self.least_subgradient(x, grad) == 0))
 
     def face(self, x: jax.Array, subgradient: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The box around x, on the downhill side of each kink, in which the objective is smooth.
@@ -149,7 +149,7 @@ class FlatPenalty:
         side = jnp.where(self.l1 > 0, jnp.sign(jnp.where(x == 0, -subgradient, x)), 0)
         lower = jnp.maximum(self.lower, jnp.where(side > 0, 0, -jnp.inf))
         upper = jnp.minimum(self.upper, jnp.where(side < 0, 0, jnp.inf))
-        stays = self.held(x) & (subgradient == 0)
+        stays = self.active(x) & (subgradient == 0)
         return jnp.where(stays, x, lower), jnp.where(stays, x, upper)
 
     def slope(self, x: jax.Array, direction: jax.Array) -> jax.Array | float:

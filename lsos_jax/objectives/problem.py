@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from lsos_jax._core.control import blocks_of, branch, ceil_div
 from lsos_jax._core.fusion import apart
-from lsos_jax._core.numerics import dot, take
+from lsos_jax._core.numerics import dot, positive_or_one, take
 from lsos_jax._core.primitives import is_constant, same_on_devices
 from lsos_jax._core.trees import PyTree
 from lsos_jax._core.vectors import norm
@@ -50,6 +50,11 @@ class Point(NamedTuple):
     """The gradient of its smooth part."""
     grad_norm: jax.Array
     """The length of its least subgradient."""
+
+    @property
+    def scale(self) -> jax.Array:
+        """A positive amount by which the objective might fall."""
+        return positive_or_one(jnp.abs(self.value))
 
 
 class Problem(abc.ABC):

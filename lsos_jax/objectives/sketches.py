@@ -16,14 +16,15 @@ from jax import lax
 
 from lsos_jax._core.control import sum_over
 from lsos_jax._core.fusion import materialised
-from lsos_jax._core.numerics import finite_or, positive_or_one, ratio, sum_rows
-from lsos_jax._core.random import deal_rows, draw_noise, mix
+from lsos_jax._core.numerics import epsilon, finite_or, positive_or_one, ratio, sum_rows
+from lsos_jax._core.random import deal_rows, draw_noise, mix, noise_like
 from lsos_jax.objectives.curvature import Request
 
 if TYPE_CHECKING:
     from lsos_jax.objectives.general import GeneralSample
 
 _TOGETHER = "groups"
+_JITTER = 4
 
 
 def sketches(block: "GeneralSample", count: int, request: Request) -> tuple[jax.Array, jax.Array]:
@@ -32,8 +33,11 @@ def sketches(block: "GeneralSample", count: int, request: Request) -> tuple[jax.
     Those are divided by the request's scale, so that they neither overflow nor underflow. Both are
     this block's part of a mean over `block.count` rows.
     """
-    problem, x = block.problem, block.x
+    problem = block.problem
     seed = mix(request.seed, problem.shard_index + problem.block_index)
+    # A row that is fitted to the last bit shows no curvature, so x moves by a few of those bits.
+    jitter = _JITTER * epsilon(block.x) * noise_like(request.seed, block.x)
+    x = problem.penalty.project(block.x * (1 + jitter))
 
     def of_rows(rows: jax.Array) -> jax.Array:
         examples, weights = problem.gather(rows)

@@ -44,6 +44,12 @@ class Pairs(NamedTuple):
         second = times(self.r_inverse.T, self.curvatures * first - inner(self.y, middle))
         return plus_combination(middle, second, self.s)
 
+    def fitted_scale(self, initial: Callable[[jax.Array], jax.Array]) -> jax.Array:
+        """s'y / y' initial(y) for the newest pair, or else one."""
+        newest = (self.num_stored - 1) % len(self.curvatures)
+        fitted = ratio(self.curvatures[newest], dot(self.y[newest], initial(self.y[newest])))
+        return jnp.where((self.num_stored > 0) & (fitted > 0), fitted, 1)
+
     def forgotten(self, flag: jax.Array) -> "Pairs":
         """Without its pairs if `flag`. Their vectors can stay, since nothing weighs them."""
         return self._replace(

@@ -121,7 +121,7 @@ def _estimate(problem: Problem, params: PyTree, robust: bool) -> _Covariance:
     valid = data_is_valid(problem) & jnp.isfinite(point.value + point.grad_norm)
     usable = valid & around.defined
     known = inverse.identified & ~runs_off & usable
-    unknown = ~known & ~problem.penalty.held(x) & usable
+    unknown = ~known & ~problem.penalty.active(x) & usable
     variances = jnp.where(unknown, jnp.inf, jnp.abs(jnp.diagonal(matrix)) * nan_unless(known, x))
     matrix = (matrix + matrix.T) / 2 * nan_unless(jnp.outer(known, known), x)
     return _Covariance(

@@ -88,7 +88,7 @@ def _inspect(problem: Problem, end: _End) -> tuple[jax.Array, jax.Array]:
         return verdict_at(problem, problem.evaluate(x), progress).acceptable
 
     sound = (end.status == Status.CONVERGED) | (end.status == Status.MAX_EPOCHS)
-    return ~problem.penalty.held(x), when(end.status == Status.STALLED, at_minimum, sound)
+    return ~problem.penalty.active(x), when(end.status == Status.STALLED, at_minimum, sound)
 
 
 def _conditions(problem: Problem, x: jax.Array, free: jax.Array) -> tuple[jax.Array, ...]:
@@ -100,7 +100,7 @@ def _conditions(problem: Problem, x: jax.Array, free: jax.Array) -> tuple[jax.Ar
         # On a bound and a kink at once, an entry follows the bound only if it is pressed to it.
         pull = frozen(problem.sample(x).grad)
         pressed = jnp.where(x >= penalty.upper, -pull, pull) > penalty.l1
-        point = jnp.where(penalty.on_bound(x) & (~penalty.on_kink(x) | pressed), if_held, x)
+        point = jnp.where(penalty.on_bound(x) & (~penalty.on_l1_zero(x) | pressed), if_held, x)
     everything = problem.sample(point)
     grad = everything.grad + (0 if penalty.smooth else penalty.l1 * jnp.sign(x))
     return point, penalty.add_to(everything.value, point), jnp.where(free, grad, 0)

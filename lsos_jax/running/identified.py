@@ -71,7 +71,7 @@ class Surroundings:
         self._hessian_times = apart(functools.partial(_hessian_times, problem))
         identity = jnp.eye(problem.size, dtype=problem.dtype)
         hessian = self._hessian_times(self._everything.x, identity)
-        free = ~problem.penalty.held(point.x)
+        free = ~problem.penalty.active(point.x)
         self.defined = all_finite(jnp.where(jnp.outer(free, free), hessian, 0))
         self._hessian = finite_or(hessian, 0)
         self.diagonal = jnp.abs(jnp.diagonal(self._hessian))

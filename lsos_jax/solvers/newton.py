@@ -42,14 +42,9 @@ class Newton(NamedTuple):
         return cls(direction, Verdict.untested(direction), jnp.asarray(False), jnp.int32(0))
 
 
-def newton(
-    hessian: LinearMap,
-    precondition: LinearMap,
-    test: StoppingTest,
-    least: jax.Array,
-    scale: jax.Array | None,
-) -> Newton:
-    grad = test.grad
+def newton(test: StoppingTest, precondition: LinearMap) -> Newton:
+    problem, grad, least = test.problem, test.grad, least_curvatures(test.problem, test.curvature.diagonal)
+    hessian, scale = problem.around(test.point).hessian(), None if problem.convex else test.point.scale
     eps, most = epsilon(grad), min(_MAX_PRODUCTS, 10 * len(grad) + 10)
     acceptable_accuracy = accuracies(grad)[1]
     random = test.on_free(draw_noise(jnp.uint32(1), jnp.arange(len(grad)), grad.dtype) * least**0.5)
@@ -110,9 +105,8 @@ def newton(
 
 def verdict_at(problem: Problem, point: Point, progress: Progress) -> Verdict:
     """The stopping test, for a solver that takes no Newton steps of its own."""
-    sample, scale = problem.around(point), positive_or_one(jnp.abs(point.value))
-    curvature = problem.estimator(diagonal=True)(sample, Request(scale, jnp.uint32(0)))
-    test, diagonal = StoppingTest(problem, point, curvature, progress), usable(curvature.diagonal)
-    least = least_curvatures(problem, curvature.diagonal)
-    found = newton(sample.hessian(), lambda v: v / diagonal, test, least, None if problem.convex else scale)
+    request = Request(point.scale, jnp.uint32(0))
+    curvature = problem.estimator(diagonal=True)(problem.around(point), request)
+    diagonal = usable(curvature.diagonal)
+    found = newton(StoppingTest(problem, point, curvature, progress), lambda v: v / diagonal)
     return found.verdict._replace(acceptable=found.verdict.acceptable & ~found.is_saddle)

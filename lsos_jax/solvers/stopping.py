@@ -59,6 +59,9 @@ class Verdict(NamedTuple):
         no, zero = jnp.asarray(False), jnp.zeros((), like.dtype)
         return cls(no, no, zero, zero)
 
+    def unless(self, refuted: jax.Array) -> "Verdict":
+        return self._replace(converged=self.converged & ~refuted, acceptable=self.acceptable & ~refuted)
+
 
 class Progress(NamedTuple):
     """What the run has seen on its way to the point."""
@@ -82,7 +85,7 @@ class StoppingTest:
         self, problem: Problem, point: Point, curvature: Curvature, progress: Progress
     ) -> None:
         penalty, x = problem.penalty, point.x
-        self._problem, self._point, self._progress = problem, point, progress
+        self.problem, self.point, self.curvature, self._progress = problem, point, curvature, progress
         self.aim, self._acceptable = accuracies(x)
         self.grad = penalty.least_subgradient(x, point.grad)
         self.free = None if penalty.smooth else penalty.free(x, point.grad)
@@ -100,7 +103,7 @@ class StoppingTest:
         D may be too small by some factor, as when a constant in the loss misleads its estimate. The
         largest curvature that the solve has met in the preconditioner's norm is that `correction`.
         """
-        noise, value = self.noise / jnp.maximum(correction, 1), self._point.value
+        noise, value = self.noise / jnp.maximum(correction, 1), self.point.value
         unseen = epsilon(value) * jnp.clip(self._progress.decrease, 0, jnp.abs(value))
         acceptable = self._acceptable.negligible(noise, self.extent) + unseen
         return self.aim.negligible(noise, self.extent), acceptable
@@ -113,12 +116,17 @@ class StoppingTest:
         """
         offset, precision = accuracy or self.aim
         sizes = jnp.maximum(self._sizes, self._progress.largest_grad)
-        limits = offset * sizes + precision * self._diagonal * jnp.abs(self._point.x)
+        limits = offset * sizes + precision * self._diagonal * jnp.abs(self.point.x)
         return jnp.sum(~(jnp.abs(grad) <= limits), dtype=grad.dtype) == 0
 
     def floor(self) -> jax.Array:
         squares = dot(self._sizes, self._sizes) + self.extent * jnp.sum(self._diagonal)
         return epsilon(squares) * jnp.sqrt(squares)
+
+    def nears_zero(self) -> jax.Array:
+        """Whether x is lost beside the way that it has come, and the objective shrinks with it."""
+        lost = self.extent <= epsilon(self.extent) * self._progress.decrease
+        return lost & (jnp.abs(self.point.value) <= dot(self.grad, self.point.x))
 
 
 def least_curvatures(problem: Problem, diagonal: jax.Array) -> jax.Array:

@@ -32,7 +32,7 @@ class Found(NamedTuple):
     point: Point
     decrease: jax.Array
     trials: jax.Array
-    surprised: jax.Array
+    not_quadratic: jax.Array
     """Whether a trial has failed where the objective is far from a quadratic."""
 
 
@@ -43,22 +43,31 @@ def line_search(
     extent: jax.Array,
     wanted: jax.Array,
     any_point: jax.Array,
+    strict: jax.Array,
 ) -> Found:
-    """From t = 1, shorten the step until it decreases enough, or lengthen it while it ends steeply."""
-    noise = rounding(0 * start.value, extent)
+    """From t = 1, shorten the step until it decreases enough, or lengthen it while it ends steeply.
+
+    Args:
+        extent: x'Dx, from which the rounding of the values follows.
+        wanted: without it, no trial is made.
+        any_point: keep the first trial, whatever it finds.
+        strict: a trial must lower the value visibly, or else the gradient's norm.
+    """
+    noise, visible = rounding(0 * start.value, extent), rounding(start.value, extent)
 
     def trial(carry: tuple[jax.Array, Found]) -> tuple[tuple[jax.Array, Found], jax.Array]:
         t, best = carry
         end = problem.evaluate(path(t))
         first, last, decrease = Segment.between(start, end, problem.penalty.rise(start.x, end.x), extent)
         enough = decrease > -_SUFFICIENT_DECREASE * first + best.decrease - noise
+        enough &= ~strict | (decrease > visible) | (end.grad_norm < start.grad_norm)
         good = materialised((enough & (first < noise + decrease)) | any_point)
         quadratic = jnp.abs(decrease + (first + last) / 2) <= _QUADRATIC * jnp.abs(decrease)
         best = select(good, best._replace(step=t, point=end, decrease=decrease), best)
         failed = best.step == 0
-        best = best._replace(trials=best.trials + 1, surprised=best.surprised | (failed & ~quadratic))
+        best = best._replace(trials=best.trials + 1, not_quadratic=best.not_quadratic | (failed & ~quadratic))
         longer = good & (t >= 1) & (t < _LONGEST) & (last < _STEEP * first - noise)
-        shorter = failed & ((first != 0) | (last != 0))
+        shorter = failed & ((first != 0) | (last != 0)) & ~(strict & (decrease > -visible))
         # To the minimum of the parabola with that first slope and decrease, within limits.
         fraction = jnp.clip(finite_or(ratio(-first / 2, -first - decrease), 0), 0.1, 0.5)
         again = (longer | shorter) & (best.trials < _MAX_TRIALS) & ~any_point

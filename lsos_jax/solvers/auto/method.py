@@ -1,41 +1,61 @@
-"""The method of `lsos_auto`."""
+"""The method of `lsos_auto`: preconditioned L-BFGS on a growing sample, finished by Newton-CG.
 
-import os
-from typing import Any, NamedTuple
+One iteration:
+
+1. Renew the preconditioner M, if it is stale.
+2. Find a direction by L-BFGS, with M^-1 as its initial matrix. Once that stops paying, find it by
+   Newton-CG over M instead, which also makes the stopping test.
+3. Take four times the rows, if the sample's own error exceeds the decrease that is left on it.
+4. Otherwise search along the direction, cut to a radius and projected on the bounds.
+5. Learn from the step: store the pair, and adapt the damping and the radius.
+
+The objective supplies values, gradients, Hessian products and M. Nothing here depends on its kind.
+So that a program holds one copy of the loss, the line search also evaluates the start and each new
+sample, in iterations that take no step.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lsos_jax._core.control import when
-from lsos_jax._core.numerics import dot, nan_unless, positive_or_one, ratio, epsilon
+from lsos_jax._core.numerics import dot, epsilon, nan_unless, ratio
 from lsos_jax._core.random import seed_from
 from lsos_jax._core.rounding import rounding
 from lsos_jax._core.trees import cast_like, select
 from lsos_jax._core.vectors import all_finite
-from lsos_jax.curvature.preconditioner import usable
+from lsos_jax.curvature.preconditioner import restricted, usable
 from lsos_jax.objectives.blocks import num_levels
 from lsos_jax.objectives.curvature import Curvature, Request
-from lsos_jax.objectives.problem import LinearMap, Point, Problem
+from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.parts.pairs import Pairs
 from lsos_jax.parts.protocols import Move
 from lsos_jax.solvers.auto.line_search import Found, line_search
 from lsos_jax.solvers.newton import Newton, newton
 from lsos_jax.solvers.state import Passes
-from lsos_jax.solvers.stopping import Progress, StoppingTest, Verdict, least_curvatures, looks_solved
+from lsos_jax.solvers.stopping import Progress, StoppingTest, Verdict, looks_solved
 
-import itertools
-SWEEP = {a.split("=")[0]: [float(v) for v in a.split("=")[1].split(",")] for a in os.environ.get("SWEEP", "").split()}
-GRID = list(itertools.product(*SWEEP.values()))
-KEY = [None]
-def K(name, default):
-    if name in SWEEP:
-        return jnp.array([g[list(SWEEP).index(name)] for g in GRID], KEY[1])[KEY[0]]
-    return float(os.environ.get(name, default))
-
+START, QUASI_NEWTON, NEWTON = range(3)
+"""The phases. At the start, the point has not been evaluated."""
 _FEWEST_PAIRS, _MOST_PAIRS, _WORK_A_PAIR = 8, 50, 24
-_SETTLED = 1e-5
-_AGEING, _OLD = 5, 20
+"""Within these limits, the pairs take about a sixth of a pass's operations."""
+_OLD, _AGEING = 20, 5
+"""A preconditioner is old after so many iterations, if those are also a fifth of all so far."""
+_OUTDATED = 1e-3
+"""So is one after a step that makes this fraction of the objective, or of its decrease so far."""
 _STALE = 2**30
+"""The age of one that has to be renewed."""
+_MORE_DAMPING, _LEAST_DAMPING = 16, 1e-16
+_LITTLE_DAMPING = 1e-5
+"""Below this, the fit has settled: see `Request.settled`."""
+_WIDEN, _NARROW = 4, 2
+"""The radius in lengths of the last step, if that was taken whole, and if it was shortened."""
+_POOR = 1e-4
+"""A shortened step has failed if it makes less than this fraction of its predicted decrease."""
+_PRECISE = 4096
+"""The rounding of x may excuse a rise of at most 64 / 4096 of the objective and its decrease."""
 
 
 class AutoState(NamedTuple):
@@ -43,204 +63,265 @@ class AutoState(NamedTuple):
     num_rejected: jax.Array
     initial_value: jax.Array
     passes: Passes
+    phase: jax.Array
     point: Point
-    age: jax.Array
+    """On the current sample."""
     curvature: Curvature
+    age: jax.Array
+    """The iterations that the curvature has served."""
     pairs: Pairs
     damping: jax.Array | None
+    """Levenberg and Marquardt's, of M. None where the problem needs none."""
     radius: jax.Array
-    newton: jax.Array
+    """The longest first trial, in the norm of the Hessian's diagonal. Zero before the first step."""
     largest_grad: jax.Array
     verdict: Verdict
+    """That of the last iteration, if it was Newton's."""
     level: jax.Array | None
-    origin: Point | None
-
-    def forgotten(self) -> "AutoState":
-        import numpy as np
-        zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self)
-        return zeros._replace(age=zeros.age - 1)
+    """The sample has 1 / 4^level of the rows. None where there are too few rows to sample."""
+    start: Point | None
+    """On all rows, to fall back on if the samples have misled."""
 
     @property
     def sa_phase(self) -> jax.Array:
         return jnp.asarray(False)
 
+    def forgotten(self) -> "AutoState":
+        """Zeros, which are a state at the start."""
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self)
+
+
+class Proposal(NamedTuple):
+    direction: jax.Array
+    decrement: jax.Array
+    """-g'd for the L-BFGS direction: twice the decrease that it predicts."""
+    scaling: jax.Array
+    """The multiple of M^-1 that agrees with the newest pair."""
+    box: tuple[jax.Array, jax.Array] | None
+    """With bounds or l1, the box around x in which the objective is smooth."""
+    verdict: Verdict
+    num_products: jax.Array
+
 
 class Iteration:
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.estimator = problem, problem.estimator()
-        self.levels = num_levels(problem)
+    """The function from a state to the next, on one problem."""
 
-    def blank(self, x: jax.Array) -> AutoState:
-        problem = self.problem
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.penalty = problem, problem.penalty
+        self.estimator, self.num_levels = problem.estimator(), num_levels(problem)
+        self.refactorises = self.estimator.dense and not self.penalty.smooth
+
+    def first_state(self, x: jax.Array) -> AutoState:
         zeros, zero, count = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(0)
-        memory = min(problem.work // (_WORK_A_PAIR * x.size), _MOST_PAIRS, x.size)
+        memory = min(self.problem.work // (_WORK_A_PAIR * x.size), _MOST_PAIRS, x.size)
         point = Point(x, zero, zeros, zero)
+        damped = self.refactorises or not self.problem.convex
         return AutoState(
             k=count,
             num_rejected=count,
             initial_value=zero - jnp.inf,
             passes=Passes(count, count),
+            phase=count + START,
             point=point,
-            age=count - 1,
             curvature=Curvature(self.estimator.blank(), zeros, zeros),
+            age=count,
             pairs=Pairs.empty(max(memory, _FEWEST_PAIRS), x),
-            damping=None if problem.convex and problem.penalty.smooth else zero,
+            damping=zero + self.estimator.first_damping if damped else None,
             radius=zero,
-            newton=zero > 0,
             largest_grad=zeros,
             verdict=Verdict.untested(x),
-            level=count if self.levels else None,
-            origin=point if self.levels else None,
+            level=count if self.num_levels else None,
+            start=point if self.num_levels else None,
         )
 
-    def rows(self, level: jax.Array | None) -> Problem:
-        return self.problem if level is None else self.problem.subsample(level)
+    def __call__(self, old: AutoState, key: jax.Array) -> tuple[AutoState, Move]:
+        state = self._with_fresh_curvature(old, key)
+        point, progress = state.point, Progress(old.initial_value - old.point.value, old.largest_grad)
+        test = StoppingTest(self._sample(state.level), point, state.curvature, progress)
+        proposal = self._propose(state, test)
 
-    def count(self, state: AutoState, level, passes: Any) -> Passes:
-        problem = self.problem
-        if level is None and not isinstance(passes, float):
-            return state.passes.add(problem, whole=passes)
-        amount = passes * 0.25 ** jnp.asarray(0 if level is None else level, problem.dtype)
-        whole = jnp.floor(amount)
-        return state.passes.add(problem, whole=whole.astype(jnp.int32), rows=((amount - whole) * problem.num_rows).astype(jnp.int32))
+        noise = proposal.scaling * test.noise
+        negligible = ~(proposal.decrement > test.aim.negligible(noise, test.extent))
+        exhausted = negligible & (state.phase == QUASI_NEWTON)
+        level, evaluates = state.level, state.phase == START
+        if level is not None:
+            level = self._next_level(state, ratio(proposal.decrement, noise), exhausted)
+            evaluates |= level != state.level
+        exhausted &= ~evaluates
 
-    def __call__(self, state: AutoState, key: jax.Array) -> tuple[AutoState, Move]:
-        before, problem, point, penalty = state, self.rows(state.level), state.point, self.problem.penalty
-        x, unknown = point.x, state.age < 0
-        if SWEEP:
-            KEY[:] = (jax.random.key_data(key) if key.ndim == 0 else key)[1], x.dtype
-            key = jax.random.key(0)
-        scale = positive_or_one(jnp.abs(point.value))
+        direction, length = self._within_radius(state, proposal)
 
+        def path(t: jax.Array) -> jax.Array:
+            x = point.x + t * direction
+            return jnp.where(evaluates, point.x, jnp.clip(x, *proposal.box) if proposal.box else x)
+
+        most = (jnp.abs(point.value) + jnp.abs(progress.decrease)) / (_PRECISE * epsilon(point.x))
+        extent = jnp.minimum(test.extent, most)
+        # Where the test is all but met, a step that only rounding favours would let x drift.
+        strict = proposal.verdict.acceptable
+        found = line_search(self._sample(level), point, path, extent, ~exhausted, evaluates, strict)
+
+        searched = ~exhausted & ~evaluates
+        visible = found.decrease - rounding(point.value, extent)
+        predicted = -dot(test.grad, direction)
+        failed = searched & (found.step < 1) & ~(visible > _POOR * predicted)
+        improved = visible > proposal.verdict.negligible
+        state = state._replace(
+            k=state.k + (searched | (evaluates & (state.phase != START))),
+            num_rejected=state.num_rejected + (searched & (found.step == 0)),
+            passes=self._count(state.passes, level, found.trials + proposal.num_products),
+            point=found.point,
+            largest_grad=jnp.fmax(state.largest_grad, jnp.abs(found.point.grad)),
+            verdict=proposal.verdict.unless(improved),
+            level=level,
+        )
+        state = self._with_adapted_limits(state, found, length, searched & ~failed, searched)
+        needs_newton = exhausted | failed | (searched & ~improved & (state.phase == NEWTON))
+        state = self._with_pair_and_phase(state, point, found, needs_newton, failed, evaluates)
+        state = self._with_start(state, old)
+        move = Move(found.step, found.step > 0, jnp.where(found.step < 1, found.trials - 1, 0))
+        return cast_like(state, old), move
+
+    def _with_fresh_curvature(self, state: AutoState, key: jax.Array) -> AutoState:
         def renew(_: object) -> tuple[Curvature, jax.Array, Passes]:
-            settled = state.damping is None or (state.damping < _SETTLED) | state.newton
-            request = Request(scale, seed_from(key, state.k), settled)
-            curvature = self.estimator(problem.around(point), request)
-            return curvature, jnp.int32(0), self.count(state, state.level, self.estimator.passes)
+            damping, scale = state.damping, state.point.scale
+            settled = damping is None or (damping < _LITTLE_DAMPING) | (state.phase == NEWTON)
+            rows = self._sample(state.level).around(state.point)
+            curvature = self.estimator(rows, Request(scale, seed_from(key, state.k), settled))
+            return curvature, jnp.int32(0), self._count(state.passes, state.level, self.estimator.passes)
 
-        curvature, age, passes = when(state.age >= _STALE, renew, (state.curvature, state.age, state.passes))
-        state = state._replace(curvature=curvature, age=age, passes=passes)
-        progress = Progress(state.initial_value - point.value, state.largest_grad)
-        test = StoppingTest(problem, point, curvature, progress)
-        grad, diagonal = test.grad, usable(curvature.diagonal)
+        old = state.curvature, state.age, state.passes
+        curvature, age, passes = when(state.age >= _STALE, renew, old)
+        return state._replace(curvature=curvature, age=age, passes=passes)
 
-        # The direction
-        damping = None if state.damping is None else jnp.where(state.newton, 0, state.damping)
-        pairs = state.pairs
-        if problem.convex and not self.estimator.dense:
-            damping = None
-        newest = (pairs.num_stored - 1) % len(pairs.curvatures)
+    def _propose(self, state: AutoState, test: StoppingTest) -> Proposal:
+        """The L-BFGS direction or Newton's, in the free entries."""
+        is_newton, grad = state.phase == NEWTON, test.grad
+        box, free, steepest = (None, None, None) if self.penalty.smooth else self._face(state, grad)
+        damping = None if state.damping is None else jnp.where(is_newton, 0, state.damping)
+        inverse = restricted(state.curvature.preconditioner.inverse(damping, free), free)
 
-        free, g = None, grad
-        if not penalty.smooth:
-            held = penalty.held(x)
-            scores = grad**2 / diagonal
-            g = jnp.where(held & (scores < jnp.max(jnp.where(held, 0, scores))) & ~state.newton, 0, grad)
-            lower, upper = penalty.face(x, g)
-            steepest = -g / diagonal
-            arrives = (x + steepest <= lower) | (x + steepest >= upper)
-            free = (lower < upper) & (state.newton | ~arrives)
-        solve = curvature.preconditioner.inverse(damping, free)
-        only = (lambda v: v) if free is None else (lambda v: jnp.where(free, v, 0))
-        inverse = lambda v: only(solve(only(v)))
-        y = pairs.y[newest]
-        gamma = jnp.where(pairs.num_stored > 0, positive_or_one(ratio(pairs.curvatures[newest], dot(y, inverse(y)))), 1)
-        direction = -pairs._replace(scale=gamma).apply(only(grad), inverse)
+        scaling = state.pairs.fitted_scale(inverse)
+        pairs = state.pairs._replace(scale=scaling)
+        direction = -restricted(lambda v: pairs.apply(v, inverse), free)(grad)
         if free is not None:
             direction = jnp.where(free, direction, steepest)
         decrement = -dot(grad, direction)
 
         def by_newton(_: Newton) -> Newton:
-            least = least_curvatures(problem, curvature.diagonal)
-            hessian = problem.around(point).hessian()
-            return newton(hessian, inverse, test, least, None if problem.convex else scale)
+            return self._or_towards_zero(state, test, newton(test, inverse))
 
-        direction, verdict, _, products = when(state.newton, by_newton, Newton.skipped(direction))
+        found = when(is_newton, by_newton, Newton.skipped(direction))
+        return Proposal(found.direction, decrement, scaling, box, found.verdict, found.num_products)
 
-        if True:
-            length = jnp.sqrt(dot(direction * diagonal, direction))
-            cap = jnp.where(state.radius > 0, ratio(state.radius, length), ratio(scale, decrement))
-            cap = jnp.where(state.newton & (verdict.acceptable | (state.radius == 0)) | (K("RADIUS", 1) == 0), 1, jnp.minimum(positive_or_one(cap), 1))
-        else:
-            length = scale
-            cap = 1 / jnp.maximum(jnp.where((pairs.num_stored > 0) | state.newton, 1, decrement / scale), 1)
-        direction *= cap
+    def _face(
+        self, state: AutoState, grad: jax.Array
+    ) -> tuple[tuple[jax.Array, jax.Array], jax.Array, jax.Array]:
+        """The box of the step, its free entries, and the scaled gradient step of the others.
 
-        # Is anything left to gain on these rows?
-        noise = gamma * test.noise
-        exhausted = ~state.newton & ~(decrement > test.aim.negligible(noise, test.extent))
-        level, resampled = state.level, unknown
-        if level is not None:
-            rows = problem.total_rows * 0.25 ** level.astype(x.dtype)
-            grows = (level > 0) & (exhausted | state.newton | ~(decrement > K("GROW", 1) * noise / rows))
-            worth = jnp.floor(jnp.log(ratio(decrement, noise) * problem.total_rows / 4) / jnp.log(4.0))
-            first = jnp.where(state.newton, 0, jnp.clip(jnp.nan_to_num(worth), 0, self.levels)).astype(jnp.int32)
-            level = jnp.where(unknown, 0, jnp.where(state.k == 0, first, level - grows))
-            resampled |= level != state.level
-        exhausted &= ~resampled
+        An entry that this step takes to the edge of the box is not free (Bertsekas's two metrics).
+        An active entry is released only once its slope exceeds those of all inactive ones (Dostal's
+        proportioning). Newton's direction makes the stopping test, so there neither rule applies.
+        """
+        x, diagonal = state.point.x, usable(state.curvature.diagonal)
+        is_newton, active, slopes = state.phase == NEWTON, self.penalty.active(x), grad**2 / diagonal
+        waits = active & (slopes < jnp.max(jnp.where(active, 0, slopes))) & ~is_newton
+        grad = jnp.where(waits, 0, grad)
+        (lower, upper), steepest = self.penalty.face(x, grad), -grad / diagonal
+        inside = (lower < x + steepest) & (x + steepest < upper)
+        return (lower, upper), (lower < upper) & (inside | is_newton), steepest
 
-        def path(t: jax.Array) -> jax.Array:
-            moved = x + t * direction
-            moved = moved if penalty.smooth else jnp.clip(moved, lower, upper)
-            return jnp.where(resampled, x, moved)
+    def _or_towards_zero(self, state: AutoState, test: StoppingTest, found: Newton) -> Newton:
+        """No step is small beside a minimiser of zero, so try zero itself once it is that near."""
+        due = test.nears_zero() & ~found.verdict.acceptable & (state.age == 0)
+        return found._replace(direction=jnp.where(due, -state.point.x, found.direction))
 
-        limit = (jnp.abs(point.value) + jnp.abs(progress.decrease)) / (4096 * epsilon(x))
-        extent = jnp.minimum(test.extent, limit)
-        found = line_search(self.rows(level), point, path, extent, ~exhausted, resampled)
-        searched = ~exhausted & ~resampled
-        failed = searched & (found.step < 1) & ~(found.decrease > rounding(point.value, extent) + K("POOR", 1e-4) * decrement * cap)
-        new = found.point
-        if K("DEBUG", 0):
-            jax.debug.print("k {} lvl {} age {} N {} f {:.10e} g {:.1e} dec {:.1e} noise {:.1e} ext {:.1e} gam {:.1e} damp {:.1e} cap {:.1e} t {:.1e} tr {} prod {} v {}{} x {}", state.k, 0 if level is None else level, age, state.newton*1, new.value, new.grad_norm, decrement, noise, extent, gamma, 0. if state.damping is None else state.damping, cap, found.step, found.trials, products, verdict.converged*1, verdict.acceptable*1, new.x[:int(K("DEBUG", 0))] if penalty.smooth else jnp.array([jnp.sum(~held), jnp.sum(held & ~penalty.held(new.x)), jnp.sum(~held & penalty.held(new.x)), jnp.sum(arrives & ~held)]), ordered=True)
+    def _next_level(self, state: AutoState, signal: jax.Array, exhausted: jax.Array) -> jax.Array:
+        """The mean of n rows is off by a decrement of noise / n. `signal` is decrement / noise."""
+        assert state.level is not None
+        margin = jnp.log(signal * self.problem.total_rows) / np.log(4)  # the level where they tie
+        grows = (state.level > 0) & (exhausted | (state.phase == NEWTON) | ~(margin > state.level))
+        first = jnp.clip(jnp.nan_to_num(margin) - 1, 0, self.num_levels).astype(jnp.int32)
+        is_first = (state.k == 0) & (state.phase == QUASI_NEWTON)
+        return jnp.where(is_first, first, state.level - grows)
 
-        # What the step has taught
-        s, y = new.x - x, new.grad - point.grad
-        y = y if penalty.smooth else jnp.where(s != 0, y, 0)
-        visible = found.decrease > rounding(point.value, extent) + verdict.negligible
-        verdict = verdict._replace(converged=verdict.converged & ~visible, acceptable=verdict.acceptable & ~visible)
-        is_newton = exhausted | failed | (state.newton & searched & ~visible)
-        is_newton = jnp.where(unknown, looks_solved(problem, new), is_newton)
+    def _within_radius(self, state: AutoState, proposal: Proposal) -> tuple[jax.Array, jax.Array]:
+        """The direction and its length. The first may aim to halve the objective's size at most."""
+        direction, diagonal = proposal.direction, usable(state.curvature.diagonal)
+        length = jnp.sqrt(dot(direction * diagonal, direction))
+        first = ratio(state.point.scale, proposal.decrement)
+        room = jnp.where(state.radius > 0, ratio(state.radius, length), first)
+        cut = (room > 0) & (room < 1) & ~proposal.verdict.acceptable  # a step off a saddle is whole
+        fraction = jnp.where(cut, room, 1)
+        return fraction * direction, fraction * length
 
-        age = age + 1
-        interval = self.estimator.interval
-        served = (age >= interval) & ((age >= state.k // _AGEING) | (interval == 1))
-        outdated = searched & served & (found.decrease > K("OUT", self.estimator.outdated_by) * jnp.abs(point.value))
-        stale = is_newton | resampled | outdated | (served & (age >= _OLD))
-        superseded = outdated & self.estimator.dense & (found.decrease > K("SUP", 0) * jnp.abs(point.value))
-        pairs = pairs.store(s, y, jnp.ones_like(gamma), any_angle=True)
-        pairs = pairs.forgotten((self.estimator.dense * (0 if penalty.smooth else jnp.any(held != penalty.held(new.x))) > 0) | failed | superseded | unknown | (resampled & self.estimator.dense))
+    def _with_adapted_limits(
+        self, state: AutoState, found: Found, length: jax.Array, good: jax.Array, searched: jax.Array
+    ) -> AutoState:
+        """The radius follows the steps. Damping grows where the quadratic model has misled."""
+        shortened, reach = found.step < 1, found.step * length
+        radius = jnp.where(shortened, _NARROW * reach, jnp.maximum(state.radius, _WIDEN * reach))
+        state = state._replace(radius=jnp.where(good, radius, state.radius))
+        if state.damping is None:
+            return state
+        misled = shortened if self.refactorises else found.not_quadratic
+        factor = jnp.where(misled, _MORE_DAMPING, self.estimator.less_damping)
+        damping = jnp.clip(state.damping * factor, _LEAST_DAMPING, 1)
+        return state._replace(damping=jnp.where(searched, damping, state.damping))
 
-        damping = None
-        if state.damping is not None:
-            worse = found.surprised if penalty.smooth else found.step < 1
-            damping = state.damping * jnp.where(searched, jnp.where(worse, K("MORE", 16), K("LESS", .5) if self.estimator.dense else .8), 1)
-            damping = jnp.clip(jnp.where(unknown, (K("D0", .03) if self.estimator.dense else 1) if not problem.convex else K("D1", 0.01), damping), 1e-16, 1)
-        reach = found.step * cap * length
-        radius = jnp.where(found.step < 1, K("SHRINK", 2) * reach, jnp.maximum(state.radius, K("WIDEN", 4) * reach))
-        radius = jnp.where(searched & ~failed, radius, jnp.where(unknown, 0, state.radius))
+    def _with_pair_and_phase(
+        self,
+        state: AutoState,
+        old: Point,
+        found: Found,
+        needs_newton: jax.Array,
+        failed: jax.Array,
+        new_rows: jax.Array,
+    ) -> AutoState:
+        """Also decide whether M is stale. A new dense M knows better than the pairs."""
+        estimator, new, age = self.estimator, found.point, state.age + 1
+        served = (age >= estimator.interval) & ((age >= state.k // _AGEING) | (estimator.interval == 1))
+        size = jnp.minimum(jnp.abs(old.value), state.initial_value - new.value)
+        outdated = new_rows | (served & (found.decrease > _OUTDATED * size))
+        superseded = new_rows | (outdated & (found.decrease > estimator.distrust * size))
+        is_old = served & (age >= _OLD)
+        # Rent, then buy: a Newton solve takes up to one product for each parameter.
+        needs_newton |= is_old & (age >= self.problem.size)
+        needs_newton = jnp.where(state.phase == START, looks_solved(self.problem, new), needs_newton)
+        stale = outdated | is_old | (needs_newton & (state.phase != NEWTON))
 
-        origin = state.origin
-        if level is not None:
-            origin = select(unknown, new, origin)
-            worse = (level == 0) & (state.level > 0) & ~(new.value < origin.value)
-            new, pairs = select(worse, origin, new), pairs.forgotten(worse)
-        first = new.value * nan_unless(all_finite(new.value, new.x, new.grad), new.value)
-        state = AutoState(
-            k=state.k + (~unknown & ~exhausted),
-            num_rejected=state.num_rejected + failed,
-            initial_value=jnp.where(unknown, jnp.maximum(state.initial_value, first), state.initial_value),
-            passes=self.count(state, level, found.trials + products),
-            point=new,
+        s, y = new.x - old.x, new.grad - old.grad
+        y = y if self.penalty.smooth else jnp.where(s != 0, y, 0)
+        obsolete = failed | (superseded & estimator.dense)
+        if self.refactorises:
+            obsolete |= jnp.any(self.penalty.active(new.x) != self.penalty.active(old.x))
+        return state._replace(
+            phase=jnp.where(needs_newton, NEWTON, QUASI_NEWTON),
             age=jnp.where(stale, _STALE, age),
-            curvature=curvature,
-            pairs=pairs,
-            damping=damping,
-            radius=radius,
-            newton=is_newton,
-            largest_grad=jnp.fmax(state.largest_grad, jnp.abs(new.grad)),
-            verdict=verdict,
-            level=level,
-            origin=origin,
+            pairs=state.pairs.store(s, y, state.pairs.scale, any_angle=True).forgotten(obsolete),
         )
-        move = Move(found.step, ~failed, jnp.where(found.step < 1, found.trials - 1, 0))
-        return cast_like(state, before), move
+
+    def _with_start(self, state: AutoState, old: AutoState) -> AutoState:
+        """Record the start, and go back to it if all rows say that the samples led uphill."""
+        point, starting = state.point, old.phase == START
+        value = point.value * nan_unless(all_finite(point.value, point.x, point.grad), point.value)
+        value = jnp.where(starting, jnp.maximum(old.initial_value, value), old.initial_value)
+        state = state._replace(initial_value=value)
+        if old.start is None or old.level is None:
+            return state
+        start = select(starting, point, old.start)
+        uphill = (state.level == 0) & (old.level > 0) & ~(point.value < start.value)
+        point, pairs = select(uphill, start, point), state.pairs.forgotten(uphill)
+        return state._replace(start=start, point=point, pairs=pairs)
+
+    def _sample(self, level: jax.Array | None) -> Problem:
+        return self.problem if level is None else self.problem.subsample(level)
+
+    def _count(self, passes: Passes, level: jax.Array | None, more: jax.Array | float) -> Passes:
+        """`more` passes over the sample."""
+        problem = self.problem
+        if level is None and not isinstance(more, float):
+            return passes.add(problem, whole=more)
+        amount = more * 0.25 ** jnp.asarray(0 if level is None else level, problem.dtype)
+        rows = (amount % 1 * problem.num_rows).astype(jnp.int32)
+        return passes.add(problem, whole=amount.astype(jnp.int32), rows=rows)

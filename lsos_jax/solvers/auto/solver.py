@@ -13,7 +13,7 @@ from lsos_jax._core.vectors import norm
 from lsos_jax.objectives.base import Objective
 from lsos_jax.objectives.problem import Point, Problem, flatten
 from lsos_jax.parts.protocols import Move, no_rows
-from lsos_jax.solvers.auto.method import AutoState, Iteration
+from lsos_jax.solvers.auto.method import NEWTON, START, AutoState, Iteration
 from lsos_jax.solvers.base import Solver, require_objective
 from lsos_jax.solvers.method import Goal, Method
 from lsos_jax.solvers.state import Info, State, info_of
@@ -54,7 +54,7 @@ class _Iterations(Method[AutoState]):
         self.problem, self._iterate = problem, Iteration(problem)
 
     def start(self, params: PyTree) -> AutoState:
-        state = self._iterate.blank(self.problem.penalty.project(flatten(params)))
+        state = self._iterate.first_state(self.problem.penalty.project(flatten(params)))
         valid = nan_unless(self.is_valid(), state.initial_value)
         return state._replace(initial_value=state.initial_value * valid)
 
@@ -79,20 +79,19 @@ class _Iterations(Method[AutoState]):
 
         def iterate(old: AutoState) -> tuple[AutoState, jax.Array]:
             new, _ = self._iterate(old, key)
+            tested = (old.phase == NEWTON) & (new.phase == NEWTON)
             arrived = (start.point.grad_norm > goal.tol) & (new.point.grad_norm <= goal.tol)
-            tested = old.newton & new.newton
-            goes_on = (new.passes.whole < limit) & ~new.newton
-            goes_on |= new.newton & ~old.newton & (new.k == start.k)
-            goes_on = jnp.where(arrived, automatic & ~tested & (new.passes.whole < 2 * limit - so_far + 8), goes_on)
-            goes_on = jnp.where(opening, automatic & new.newton & (old.age < 0), goes_on)
+            goes_on = (new.passes.whole < limit) & ~tested & (automatic | ~arrived)
+            warm = automatic & (old.phase == START) & (new.phase == NEWTON)
+            goes_on = jnp.where(opening, warm, goes_on)
             if new.level is not None:
                 goes_on = (new.level > 0) | (goes_on & (old.level == 0))
             return new, goes_on
 
-        return repeat(iterate, start, active & (~opening | (start.age < 0)))
+        return repeat(iterate, start, active & (~opening | (start.phase == START)))
 
     def measure(self, state: AutoState) -> Point:
-        return state.point if state.origin is None else select(state.level > 0, state.origin, state.point)
+        return state.point if state.start is None else select(state.level > 0, state.start, state.point)
 
     def verdict(self, state: AutoState, point: Point, progress: Progress, wanted: jax.Array) -> Verdict:
         return state.verdict
@@ -109,7 +108,7 @@ class _Iterations(Method[AutoState]):
 
     def imported(self, state: State) -> AutoState:
         old, x = _with_counters(state.direction, state), flatten(state.params)
-        return select(jnp.all(old.point.x == x) & (old.age >= 0), old, self._restarted(state))
+        return select(jnp.all(old.point.x == x) & (old.phase != START), old, self._restarted(state))
 
     def resume(self, state: State) -> AutoState:
         """Begin afresh, unless what the state knows still describes this objective."""
