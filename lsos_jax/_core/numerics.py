@@ -10,10 +10,46 @@ from jax.typing import ArrayLike
 
 _FUSED_SUM = 32
 """XLA fuses a sum of up to this many terms."""
+_SMALL_MATRIX = 64**2
+_SHORT = 1024
+"""Up to this many terms may be added one by one, without a loss of time or of many digits."""
+
+
+def sums(*arrays: jax.Array) -> tuple[jax.Array, ...]:
+    """Their sums over the last axis. On a CPU short ones share a kernel, where each would take three."""
+    length, first = arrays[0].shape[-1], arrays[0]
+    if length > _SHORT or jax.default_backend() != "cpu":
+        return tuple(jnp.sum(a, axis=-1) for a in arrays)
+    if len(arrays) > 1:
+        return _in_one_loop(*arrays)
+    if length <= _FUSED_SUM:
+        return (jnp.sum(first, axis=-1),)
+    return (lax.add(*_in_one_loop(jnp.maximum(first, 0), jnp.minimum(first, 0))),)
+
+
+def dots(*pairs: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+    """The inner product of each pair of vectors."""
+    if len(pairs[0][0]) > _SHORT:
+        return tuple(dot(a, b) for a, b in pairs)
+    return sums(*(a * b for a, b in pairs))
+
+
+@jax.jit
+@jax.custom_jvp
+def _in_one_loop(*arrays: jax.Array) -> tuple[jax.Array, ...]:
+    zeros, last = tuple(a.dtype.type(0) for a in arrays), arrays[0].ndim - 1
+    return tuple(lax.reduce(arrays, zeros, lambda a, b: tuple(map(lax.add, a, b)), (last,)))
+
+
+@_in_one_loop.__wrapped__.defjvp  # type: ignore[attr-defined]
+def _sums_of_tangents(arrays: Any, tangents: Any) -> Any:
+    return _in_one_loop(*arrays), tuple(jnp.sum(t, axis=-1) for t in tangents)
 
 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
     """A matrix product at the full precision of its dtype, which is not a GPU's default."""
+    if a.ndim == b.ndim == 1 and _FUSED_SUM < len(a) <= _SHORT:
+        return sums(a * b)[0]
     return jnp.matmul(a, b, precision="highest")
 
 
@@ -32,8 +68,8 @@ def times(matrix: jax.Array, v: jax.Array) -> jax.Array:
     if v.size > len(v):
         return dot(matrix, v)
     row = v.reshape(1, -1)
-    if len(v) <= _FUSED_SUM and matrix.size <= _FUSED_SUM**2:
-        product = jnp.sum(matrix * row, axis=1)
+    if len(v) <= _SHORT and matrix.size <= _SMALL_MATRIX:
+        (product,) = sums(matrix * row)
     else:
         product = dot(jnp.concatenate([row, row]), matrix.T)[0]
     return product.reshape(-1, *v.shape[1:])

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.fusion import materialised
-from lsos_jax._core.numerics import dot, positive_or_one
+from lsos_jax._core.numerics import dot, positive_or_one, sums
 from lsos_jax._core.trees import PyTree
 
 _MOST_FUSED, _LONG = 16, 2**14
@@ -85,7 +85,10 @@ def plus_combination(v: PyTree, weights: jax.Array, stack: PyTree) -> PyTree:
 
 def all_finite(*vectors: PyTree) -> jax.Array:
     """By a sum, which is one call to a library where a reduction of flags is several kernels."""
-    return total(jnp.sum(0 * a) for a in jax.tree.leaves(vectors)) == 0
+    by_size: dict[int, jax.Array] = {}
+    for a in map(jnp.ravel, jax.tree.leaves(vectors)):
+        by_size[a.size] = by_size.get(a.size, 0) + 0 * a
+    return total(sums(zeros)[0] for zeros in by_size.values()) == 0
 
 
 def largest(v: PyTree) -> jax.Array:
@@ -95,6 +98,6 @@ def largest(v: PyTree) -> jax.Array:
 
 def norm(v: PyTree) -> jax.Array:
     """The Euclidean norm, without overflow or underflow in the squares."""
-    size = largest(v)
+    size = sums(jnp.abs(v) / len(v))[0] if isinstance(v, jax.Array) and v.ndim == 1 else largest(v)
     scaled = v / positive_or_one(size)
     return size * jnp.sqrt(inner(scaled, scaled))

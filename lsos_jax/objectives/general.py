@@ -255,6 +255,12 @@ class GeneralSample(Sample):
 
         return line
 
+    def before_and_after(self, direction: jax.Array, t: jax.Array) -> tuple[jax.Array, ...]:
+        """From one copy of the loss."""
+        points = jnp.stack([self.x, self.x + t * direction])
+        values, grads = jax.vmap(lambda x: self.at(x).value_and_grad())(points)
+        return values[0], grads[0], values[1]
+
     def row_grads(self) -> jax.Array:
         return self._for_each_row(self._grads)
 

@@ -323,6 +323,10 @@ class Sample(abc.ABC):
     def along(self, direction: jax.Array) -> Line:
         """The function t -> f(x + t direction)."""
 
+    def before_and_after(self, direction: jax.Array, t: jax.Array) -> tuple[jax.Array, ...]:
+        """f(x), its gradient, and f(x + t direction)."""
+        return self.value, self.grad, self.along(direction)(t)
+
     def hessian(self) -> LinearMap:
         """The function v -> B v, with B the Hessian of f at x."""
         product = self.loss_hessian()

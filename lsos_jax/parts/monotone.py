@@ -5,7 +5,8 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.rounding import change
+from lsos_jax._core.numerics import dots
+from lsos_jax._core.rounding import rounding
 from lsos_jax._core.trees import PyTree, Scalar
 from lsos_jax._core.vectors import inner
 
@@ -31,11 +32,18 @@ class Segment(NamedTuple):
     """By how much the objective fell, or minus infinity if that is not finite."""
 
     @classmethod
-    def between(cls, old: Place, new: Place, rise: Scalar, sensitivity: Scalar = 0.0) -> "Segment":
+    def between(cls, old: Place, new: Place, rise: Scalar, noise: Scalar | None = None) -> "Segment":
         """`rise` is that of a term which the gradients leave out, such as l1.
 
-        `sensitivity` is passed on to `rounding`.
+        The decrease is the difference of the values, unless that is within their rounding `noise`.
+        Then it is the trapezoid rule on the slopes, which is all but exact for so short a step.
         """
-        first, last = (inner(point.grad, new.x - old.x) + rise for point in (old, new))
-        decrease = -change(old.value, new.value - old.value, (first + last) / 2, sensitivity)
+        step, grads = new.x - old.x, (old.grad, new.grad)
+        if isinstance(step, jax.Array):
+            slopes = dots(*((grad, step) for grad in grads))
+        else:
+            slopes = tuple(inner(grad, step) for grad in grads)
+        first, last = (slope + rise for slope in slopes)
+        noise, fall = rounding(old.value) if noise is None else noise, old.value - new.value
+        decrease = jnp.where(jnp.abs(fall) <= noise, -(first + last) / 2, fall)
         return cls(first, last, jnp.where(jnp.isfinite(new.value + last), decrease, -jnp.inf))

@@ -14,7 +14,7 @@ from jax import lax
 
 from lsos_jax._core.numerics import dot, epsilon, positive_or_one, ratio, times
 from lsos_jax._core.trees import PyTree, Scalar, select
-from lsos_jax._core.vectors import inner, norm, plus_combination, zero_of, zeros_like
+from lsos_jax._core.vectors import all_finite, inner, norm, plus_combination, zero_of, zeros_like
 
 
 class Pairs(NamedTuple):
@@ -44,11 +44,20 @@ class Pairs(NamedTuple):
         second = times(self.r_inverse.T, self.curvatures * first - inner(self.y, middle))
         return plus_combination(middle, second, self.s)
 
-    def fitted_scale(self, initial: Callable[[jax.Array], jax.Array]) -> jax.Array:
-        """s'y / y' initial(y) for the newest pair, or else one."""
-        newest = (self.num_stored - 1) % len(self.curvatures)
-        fitted = ratio(self.curvatures[newest], dot(self.y[newest], initial(self.y[newest])))
-        return jnp.where((self.num_stored > 0) & (fitted > 0), fitted, 1)
+    def apply_fitted(
+        self, v: jax.Array, initial: Callable[[jax.Array], jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
+        """H v and h0, where h0 = s'y / y' initial(y) for the newest pair, or else one."""
+        newest, fitted = lax.rem(self.num_stored + len(self.s) - 1, jnp.int32(len(self.s))), []
+
+        def scaled(q: jax.Array) -> jax.Array:
+            y = lax.dynamic_index_in_dim(self.y, newest, keepdims=False)
+            of_q, of_y = jax.vmap(initial)(jnp.stack([q, y]))
+            scale = ratio(self.curvatures[newest], dot(y, of_y))
+            fitted.append(jnp.where((self.num_stored > 0) & (scale > 0), scale, 1))
+            return fitted[0] * of_q
+
+        return self._replace(scale=jnp.ones_like(self.scale)).apply(v, scaled), fitted[0]
 
     def forgotten(self, flag: jax.Array) -> "Pairs":
         """Without its pairs if `flag`. Their vectors can stay, since nothing weighs them."""
@@ -67,7 +76,7 @@ class Pairs(NamedTuple):
         all but orthogonal, as they are if the parameters' units differ widely.
         """
         memory = len(self.curvatures)
-        slot = self.num_stored % memory
+        slot = lax.rem(self.num_stored, jnp.int32(memory))
         curvature, length = inner(s, y), norm(y)
         divisor = positive_or_one(length)
         scale = curvature / divisor / divisor if scale is None else scale
@@ -77,7 +86,7 @@ class Pairs(NamedTuple):
             curvature
         )
         least = 0 if any_angle else epsilon(length) * length
-        usable = (curvature > least) & jnp.isfinite(column).all()
+        usable = (curvature > least) & all_finite(column)
         usable &= jnp.isfinite(scale) & (scale > 0)
         small = (
             jnp.where(kept, self.curvatures, curvature),
@@ -85,8 +94,12 @@ class Pairs(NamedTuple):
             scale,
             self.num_stored + 1,
         )
-        target = jnp.where(usable, slot, memory)
-        s, y = jax.tree.map(lambda a, b: a.at[target].set(b, mode="drop"), (self.s, self.y), (s, y))
+
+        def write(stack: jax.Array, new: jax.Array) -> jax.Array:
+            old = lax.dynamic_index_in_dim(stack, slot, keepdims=False)
+            return lax.dynamic_update_index_in_dim(stack, jnp.where(usable, new, old), slot, 0)
+
+        s, y = jax.tree.map(write, (self.s, self.y), (s, y))
         old = self.curvatures, self.r_inverse, self.scale, self.num_stored
         return Pairs(s, y, *select(usable, small, old))
 

@@ -108,27 +108,33 @@ def predefined_steps(step_size: Scalar | Schedule) -> StepRule:
 
 def backtrack(
     line: Line,
-    bound: Line,
-    first: Scalar,
+    value: jax.Array | None,
+    allowance: Line,
+    first: jax.Array,
     shrink: Scalar,
     max_backtracks: jax.Array | int,
     wanted: jax.Array,
 ) -> Move:
-    """The first t = first shrink^j with a finite line(t) <= bound(t); or no step at all."""
-    Carry = tuple[jax.Array, jax.Array, jax.Array]
+    """The first t = first shrink^j with a finite line(t) <= line(0) + allowance(t); or no step.
 
-    def attempt(carry: Carry) -> Carry:
-        t, _, j = carry
+    Unless it is given as `value`, line(0) is the loop's first trial, so that it is compiled once.
+    """
+    Carry = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
+
+    def trial(carry: Carry) -> Carry:
+        t, _, j, start = carry
         t = jnp.where(j < 0, t, t * shrink)
-        value = line(t)
-        return t, jnp.isfinite(value) & (value <= bound(t)), j + 1
+        found = line(jnp.where(j < -1, 0, t))
+        good = (j >= -1) & jnp.isfinite(found) & (found <= start + allowance(t))
+        return t, good, j + 1, jnp.where(j < -1, found, start)
 
-    t, found, j = lax.while_loop(
-        lambda carry: wanted & ~carry[1] & (carry[2] < max_backtracks),
-        attempt,
-        (jnp.asarray(first), jnp.asarray(False), jnp.int32(-1)),
+    start, j = (jnp.zeros_like(first), -2) if value is None else (value, -1)
+    t, good, j, _ = lax.while_loop(
+        lambda carry: wanted & ~carry[1] & (carry[2] < max_backtracks) & jnp.isfinite(carry[3]),
+        trial,
+        (first, jnp.asarray(False), jnp.int32(j), start),
     )
-    return Move(jnp.where(found, t, 0), found, jnp.maximum(j, 0))
+    return Move(jnp.where(good, t, 0), good, jnp.maximum(j, 0))
 
 
 @pytree
@@ -161,9 +167,9 @@ class LineSearch(StepRule):
             context,
             direction,
             context.grad,
-            batch.value,
+            None,
             batch.along(direction),
-            lambda t: (other.value, other.grad, other.along(direction)(t)),
+            lambda t: other.before_and_after(direction, t),
         )
         return move._replace(check_batch=jnp.where(context.sa_phase, -1, rows)), state
 
@@ -173,7 +179,7 @@ class LineSearch(StepRule):
         counters: Counters,
         direction: jax.Array,
         grad: jax.Array,
-        value: jax.Array,
+        value: jax.Array | None,
         line: Line,
         check: Check | None,
     ) -> tuple[Move, jax.Array]:
@@ -186,11 +192,12 @@ class LineSearch(StepRule):
             slack = options.at_step(self.slack, k, dtype)
         move = backtrack(
             line,
-            lambda t: value + self.sufficient_decrease * t * slope + slack,
-            self.initial_step,
+            value,
+            lambda t: self.sufficient_decrease * t * slope + slack,
+            jnp.asarray(self.initial_step, dtype),
             self.shrink,
             self.max_backtracks,
-            ~sa_phase & jnp.isfinite(value + slope),
+            ~sa_phase & jnp.isfinite(slope),
         )
         accepted = jnp.asarray(move.accepted)
         if check is not None:

@@ -118,7 +118,7 @@ class Method(abc.ABC, Generic[S]):
 
     def with_initial_value(self, state: S, point: Point) -> S:
         """The state with the value at `point`, or NaN, unless it has an `initial_value`."""
-        value = point.value * nan_unless(all_finite(point), point.value)
+        value = point.value * nan_unless(all_finite(point.value, point.x, point.grad), point.value)
         pending = state.initial_value == -jnp.inf
         return state._replace(initial_value=jnp.where(pending, value, state.initial_value))
 

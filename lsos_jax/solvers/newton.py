@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.control import repeat
-from lsos_jax._core.numerics import dot, epsilon, finite_or, positive_or_one, ratio
+from lsos_jax._core.numerics import dot, epsilon, finite_or, ratio, sums
 from lsos_jax._core.random import draw_noise
 from lsos_jax._core.trees import select
 from lsos_jax.curvature.preconditioner import usable
@@ -48,19 +48,19 @@ def newton(test: StoppingTest, precondition: LinearMap) -> Newton:
     eps, most = epsilon(grad), min(_MAX_PRODUCTS, 10 * len(grad) + 10)
     acceptable_accuracy = accuracies(grad)[1]
     random = test.on_free(draw_noise(jnp.uint32(1), jnp.arange(len(grad)), grad.dtype) * least**0.5)
-
-    def remainder(residual: jax.Array) -> jax.Array:
-        return dot(residual, residual / least)
+    floor = test.floor()
+    strays = sums(test.too_large(grad), test.too_large(grad, acceptable_accuracy))
 
     def solve(carry: tuple[jax.Array, Newton]) -> tuple[tuple[jax.Array, Newton], jax.Array]:
         probing, first = carry
         right_side = select(probing, random, grad)
-        small = select(probing, eps, _FORCING**2) * remainder(right_side)
+        small = select(probing, eps, _FORCING**2) * dot(right_side, right_side / least)
 
         def enough(now: Iterate) -> jax.Array:
-            left, (aim, acceptable) = remainder(now.residual), test.limits(now.largest_curvature)
+            left, stray = sums(now.residual * (now.residual / least), test.too_large(now.residual))
+            aim, acceptable = test.limits(now.largest_curvature)
             limit = jnp.where(now.decrement > aim, acceptable, aim)
-            decided = (now.decrement + left <= limit) & test.is_small(now.residual)
+            decided = (now.decrement + left <= limit) & (stray == 0)
             return (left <= small) & (probing | decided | (now.decrement > acceptable))
 
         end = conjugate_gradients(
@@ -71,16 +71,16 @@ def newton(test: StoppingTest, precondition: LinearMap) -> Newton:
             eps**1.5,
             precondition,
         )
+        unsolved, uphill = sums(test.too_large(end.residual), grad * end.search)
         aim, acceptable = test.limits(end.largest_curvature)
         along = jnp.abs(end.curvature) * end.search_square
         beyond = end.slope * ratio(end.slope, jnp.maximum(along, eps**2 * end.search_square))
         decrement = end.decrement + jnp.where(end.flat, jnp.where(jnp.isfinite(along), beyond, end.slope), 0)
         verdict = Verdict(
-            (decrement <= aim) & test.is_small(grad) & (end.num_products < _MAX_PRODUCTS),
-            (decrement <= acceptable)
-            & (test.is_small(grad, acceptable_accuracy) | test.is_small(end.residual)),
+            (decrement <= aim) & (strays[0] == 0) & (end.num_products < _MAX_PRODUCTS),
+            (decrement <= acceptable) & ((strays[1] == 0) | (unsolved == 0)),
             aim,
-            test.floor(),
+            floor,
         )
         assumed = jnp.fmax(finite_or(along, end.search_square), _FLAT * end.search_square)
         onward = jnp.where(end.flat & ~verdict.acceptable, ratio(end.slope, assumed), 0)
@@ -90,7 +90,7 @@ def newton(test: StoppingTest, precondition: LinearMap) -> Newton:
 
         is_saddle = end.curvature < -test.aim.offset * jnp.maximum(end.largest_curvature, 0)
         down = jnp.where(is_saddle, jnp.sqrt(ratio(_SADDLE_DEPTH * scale, along)), 0)
-        down *= jnp.where(dot(grad, end.search) > 0, -1, 1)
+        down *= jnp.where(uphill > 0, -1, 1)
         probed = Newton(
             first.direction + down * end.search,
             first.verdict._replace(converged=first.verdict.converged & ~is_saddle),

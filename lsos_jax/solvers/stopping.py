@@ -17,7 +17,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.numerics import dot, epsilon, ratio
+from lsos_jax._core.numerics import dot, dots, epsilon, ratio, sums
+from lsos_jax._core.rounding import rounding, rounding_of_x
 from lsos_jax.curvature.preconditioner import usable
 from lsos_jax.objectives.curvature import Curvature
 from lsos_jax.objectives.problem import Point, Problem
@@ -39,6 +40,8 @@ _BY_BITS = {
     32: (Accuracy(1e-4, 3e-6), Accuracy(3e-3, 1e-5)),
 }
 _MUCH = 1e-3
+_PRECISE = 4096
+"""However huge an entry is, its rounding excuses no more than about this fraction of the objective."""
 
 
 def accuracies(like: jax.Array) -> tuple[Accuracy, Accuracy]:
@@ -91,8 +94,8 @@ class StoppingTest:
         self.free = None if penalty.smooth else penalty.free(x, point.grad)
         self._sizes, self._diagonal = map(self.on_free, (curvature.grad_sizes, curvature.diagonal))
         mean = jnp.abs(point.grad - problem.ridge * x)
-        self.noise = dot(jnp.maximum(self._sizes - mean, 0), ratio(self._sizes + mean, self._diagonal))
-        self.extent = dot(x * self._diagonal, x)
+        spread = jnp.maximum(self._sizes - mean, 0), ratio(self._sizes + mean, self._diagonal)
+        self.noise, self.extent = dots(spread, (x * self._diagonal, x))
 
     def on_free(self, v: jax.Array) -> jax.Array:
         return v if self.free is None else jnp.where(self.free, v, 0)
@@ -108,8 +111,8 @@ class StoppingTest:
         acceptable = self._acceptable.negligible(noise, self.extent) + unseen
         return self.aim.negligible(noise, self.extent), acceptable
 
-    def is_small(self, grad: jax.Array, accuracy: Accuracy | None = None) -> jax.Array:
-        """Whether each entry is small beside the rows' own gradients, or is rounding.
+    def too_large(self, grad: jax.Array, accuracy: Accuracy | None = None) -> jax.Array:
+        """One for each entry that is neither small beside the rows' own gradients, nor rounding.
 
         The rows' gradients vanish too where a parameter dies away or runs off. Its largest gradient
         so far then stands in for them.
@@ -117,11 +120,17 @@ class StoppingTest:
         offset, precision = accuracy or self.aim
         sizes = jnp.maximum(self._sizes, self._progress.largest_grad)
         limits = offset * sizes + precision * self._diagonal * jnp.abs(self.point.x)
-        return jnp.sum(~(jnp.abs(grad) <= limits), dtype=grad.dtype) == 0
+        return jnp.where(jnp.abs(grad) <= limits, 0, jnp.ones_like(grad))
 
     def floor(self) -> jax.Array:
-        squares = dot(self._sizes, self._sizes) + self.extent * jnp.sum(self._diagonal)
-        return epsilon(squares) * jnp.sqrt(squares)
+        squares, trace = sums(self._sizes**2, self._diagonal)
+        return epsilon(squares) * jnp.sqrt(squares + self.extent * trace)
+
+    def roundings(self) -> tuple[jax.Array, jax.Array]:
+        """The change of the objective from rounding x; and from that and the rounding of sums."""
+        value, size = self.point.value, jnp.abs(self.point.value) + jnp.abs(self._progress.decrease)
+        extent = jnp.minimum(self.extent, size / (_PRECISE * epsilon(value)))
+        return rounding_of_x(extent), rounding(value, extent)
 
     def nears_zero(self) -> jax.Array:
         """Whether x is lost beside the way that it has come, and the objective shrinks with it."""

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from lsos_jax._core.control import repeat
 from lsos_jax._core.fusion import materialised
 from lsos_jax._core.numerics import finite_or, ratio
-from lsos_jax._core.rounding import rounding
 from lsos_jax._core.trees import select
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.parts.monotone import Segment
@@ -40,7 +39,8 @@ def line_search(
     problem: Problem,
     start: Point,
     path: Callable[[jax.Array], jax.Array],
-    extent: jax.Array,
+    noise: jax.Array,
+    visible: jax.Array,
     wanted: jax.Array,
     any_point: jax.Array,
     strict: jax.Array,
@@ -48,17 +48,17 @@ def line_search(
     """From t = 1, shorten the step until it decreases enough, or lengthen it while it ends steeply.
 
     Args:
-        extent: x'Dx, from which the rounding of the values follows.
+        noise: the change of the objective that rounding x may cause.
+        visible: the least difference of two values that is not rounding.
         wanted: without it, no trial is made.
         any_point: keep the first trial, whatever it finds.
         strict: a trial must lower the value visibly, or else the gradient's norm.
     """
-    noise, visible = rounding(0 * start.value, extent), rounding(start.value, extent)
 
     def trial(carry: tuple[jax.Array, Found]) -> tuple[tuple[jax.Array, Found], jax.Array]:
         t, best = carry
         end = problem.evaluate(path(t))
-        first, last, decrease = Segment.between(start, end, problem.penalty.rise(start.x, end.x), extent)
+        first, last, decrease = Segment.between(start, end, problem.penalty.rise(start.x, end.x), visible)
         enough = decrease > -_SUFFICIENT_DECREASE * first + best.decrease - noise
         enough &= ~strict | (decrease > visible) | (end.grad_norm < start.grad_norm)
         good = materialised((enough & (first < noise + decrease)) | any_point)

@@ -21,10 +21,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from lsos_jax._core.control import when
-from lsos_jax._core.numerics import dot, epsilon, nan_unless, ratio
+from lsos_jax._core.numerics import dots, nan_unless, ratio
 from lsos_jax._core.random import seed_from
-from lsos_jax._core.rounding import rounding
-from lsos_jax._core.trees import cast_like, select
+from lsos_jax._core.trees import cast_like
 from lsos_jax._core.vectors import all_finite
 from lsos_jax.curvature.preconditioner import restricted, usable
 from lsos_jax.objectives.blocks import num_levels
@@ -54,8 +53,6 @@ _WIDEN, _NARROW = 4, 2
 """The radius in lengths of the last step, if that was taken whole, and if it was shortened."""
 _POOR = 1e-4
 """A shortened step has failed if it makes less than this fraction of its predicted decrease."""
-_PRECISE = 4096
-"""The rounding of x may excuse a rise of at most 64 / 4096 of the objective and its decrease."""
 
 
 class AutoState(NamedTuple):
@@ -79,8 +76,8 @@ class AutoState(NamedTuple):
     """That of the last iteration, if it was Newton's."""
     level: jax.Array | None
     """The sample has 1 / 4^level of the rows. None where there are too few rows to sample."""
-    start: Point | None
-    """On all rows, to fall back on if the samples have misled."""
+    start: jax.Array | None
+    """The first x, to fall back on if the samples have misled."""
 
     @property
     def sa_phase(self) -> jax.Array:
@@ -93,8 +90,6 @@ class AutoState(NamedTuple):
 
 class Proposal(NamedTuple):
     direction: jax.Array
-    decrement: jax.Array
-    """-g'd for the L-BFGS direction: twice the decrease that it predicts."""
     scaling: jax.Array
     """The multiple of M^-1 that agrees with the newest pair."""
     box: tuple[jax.Array, jax.Array] | None
@@ -131,68 +126,69 @@ class Iteration:
             largest_grad=zeros,
             verdict=Verdict.untested(x),
             level=count if self.num_levels else None,
-            start=point if self.num_levels else None,
+            start=x if self.num_levels else None,
         )
 
     def __call__(self, old: AutoState, key: jax.Array) -> tuple[AutoState, Move]:
-        state = self._with_fresh_curvature(old, key)
-        point, progress = state.point, Progress(old.initial_value - old.point.value, old.largest_grad)
-        test = StoppingTest(self._sample(state.level), point, state.curvature, progress)
-        proposal = self._propose(state, test)
+        state, point = self._with_fresh_curvature(old, key), old.point
+        progress = Progress(old.initial_value - point.value, old.largest_grad)
+        test = StoppingTest(self._sample(old.level), point, state.curvature, progress)
+        direction, scaling, box, verdict, num_products = self._propose(state, test)
+        weighted = direction * usable(state.curvature.diagonal)
+        decrement, square = dots((-test.grad, direction), (weighted, direction))
 
-        noise = proposal.scaling * test.noise
-        negligible = ~(proposal.decrement > test.aim.negligible(noise, test.extent))
-        exhausted = negligible & (state.phase == QUASI_NEWTON)
-        level, evaluates = state.level, state.phase == START
+        # Is anything left to gain on these rows?
+        negligible = ~(decrement > test.aim.negligible(scaling * test.noise, test.extent))
+        exhausted = negligible & (old.phase == QUASI_NEWTON)
+        level, new_rows = old.level, old.phase == START
         if level is not None:
-            level = self._next_level(state, ratio(proposal.decrement, noise), exhausted)
-            evaluates |= level != state.level
-        exhausted &= ~evaluates
+            level = self._next_level(state, ratio(decrement, scaling * test.noise), exhausted)
+            new_rows |= level != old.level
+        exhausted &= ~new_rows
+        searches = ~exhausted & ~new_rows
 
-        direction, length = self._within_radius(state, proposal)
+        # The first step may aim to halve the objective's size. A step off a saddle stays whole.
+        length = jnp.sqrt(square)
+        room = jnp.where(old.radius > 0, old.radius / length, point.scale / decrement)
+        cut = jnp.where((room > 0) & (room < 1) & ~verdict.acceptable, room, 1)
 
         def path(t: jax.Array) -> jax.Array:
-            x = point.x + t * direction
-            return jnp.where(evaluates, point.x, jnp.clip(x, *proposal.box) if proposal.box else x)
+            x = point.x + t * cut * direction
+            return jnp.where(new_rows, point.x, x if box is None else jnp.clip(x, *box))
 
-        most = (jnp.abs(point.value) + jnp.abs(progress.decrease)) / (_PRECISE * epsilon(point.x))
-        extent = jnp.minimum(test.extent, most)
         # Where the test is all but met, a step that only rounding favours would let x drift.
-        strict = proposal.verdict.acceptable
-        found = line_search(self._sample(level), point, path, extent, ~exhausted, evaluates, strict)
+        (noise, visible), strict = test.roundings(), verdict.acceptable
+        problem = self._sample(level)
+        found = line_search(problem, point, path, noise, visible, ~exhausted, new_rows, strict)
+        failed = searches & (found.step < 1) & ~(found.decrease > visible + _POOR * cut * decrement)
+        improved = found.decrease > visible + verdict.negligible
+        needs_newton = exhausted | failed | (searches & ~improved & (old.phase == NEWTON))
 
-        searched = ~exhausted & ~evaluates
-        visible = found.decrease - rounding(point.value, extent)
-        predicted = -dot(test.grad, direction)
-        failed = searched & (found.step < 1) & ~(visible > _POOR * predicted)
-        improved = visible > proposal.verdict.negligible
+        renewal = jnp.where(old.age >= _STALE, self.estimator.passes, 0)
         state = state._replace(
-            k=state.k + (searched | (evaluates & (state.phase != START))),
-            num_rejected=state.num_rejected + (searched & (found.step == 0)),
-            passes=self._count(state.passes, level, found.trials + proposal.num_products),
+            k=old.k + (~exhausted & (old.phase != START)),
+            num_rejected=old.num_rejected + (searches & (found.step == 0)),
+            passes=self._count(old.passes, (old.level, renewal + num_products), (level, found.trials)),
             point=found.point,
-            largest_grad=jnp.fmax(state.largest_grad, jnp.abs(found.point.grad)),
-            verdict=proposal.verdict.unless(improved),
+            largest_grad=jnp.fmax(old.largest_grad, jnp.abs(found.point.grad)),
+            verdict=verdict.unless(improved),
             level=level,
         )
-        state = self._with_adapted_limits(state, found, length, searched & ~failed, searched)
-        needs_newton = exhausted | failed | (searched & ~improved & (state.phase == NEWTON))
-        state = self._with_pair_and_phase(state, point, found, needs_newton, failed, evaluates)
-        state = self._with_start(state, old)
+        state = self._with_adapted_limits(state, found, cut * length, searches & ~failed, searches)
+        state = self._with_pair_and_phase(state, point, found, needs_newton, failed, new_rows)
         move = Move(found.step, found.step > 0, jnp.where(found.step < 1, found.trials - 1, 0))
-        return cast_like(state, old), move
+        return cast_like(self._with_start(state, old), old), move
 
     def _with_fresh_curvature(self, state: AutoState, key: jax.Array) -> AutoState:
-        def renew(_: object) -> tuple[Curvature, jax.Array, Passes]:
-            damping, scale = state.damping, state.point.scale
+        def renew(_: Curvature) -> Curvature:
+            damping, point = state.damping, state.point
             settled = damping is None or (damping < _LITTLE_DAMPING) | (state.phase == NEWTON)
-            rows = self._sample(state.level).around(state.point)
-            curvature = self.estimator(rows, Request(scale, seed_from(key, state.k), settled))
-            return curvature, jnp.int32(0), self._count(state.passes, state.level, self.estimator.passes)
+            request = Request(point.scale, seed_from(key, state.k), settled)
+            return self.estimator(self._sample(state.level).around(point), request)
 
-        old = state.curvature, state.age, state.passes
-        curvature, age, passes = when(state.age >= _STALE, renew, old)
-        return state._replace(curvature=curvature, age=age, passes=passes)
+        stale = state.age >= _STALE
+        curvature = when(stale, renew, state.curvature)
+        return state._replace(curvature=curvature, age=jnp.where(stale, 0, state.age))
 
     def _propose(self, state: AutoState, test: StoppingTest) -> Proposal:
         """The L-BFGS direction or Newton's, in the free entries."""
@@ -201,18 +197,14 @@ class Iteration:
         damping = None if state.damping is None else jnp.where(is_newton, 0, state.damping)
         inverse = restricted(state.curvature.preconditioner.inverse(damping, free), free)
 
-        scaling = state.pairs.fitted_scale(inverse)
-        pairs = state.pairs._replace(scale=scaling)
-        direction = -restricted(lambda v: pairs.apply(v, inverse), free)(grad)
-        if free is not None:
-            direction = jnp.where(free, direction, steepest)
-        decrement = -dot(grad, direction)
+        ascent, scaling = state.pairs.apply_fitted(grad if free is None else free * grad, inverse)
+        direction = -ascent if free is None else jnp.where(free, -ascent, steepest)
 
         def by_newton(_: Newton) -> Newton:
             return self._or_towards_zero(state, test, newton(test, inverse))
 
         found = when(is_newton, by_newton, Newton.skipped(direction))
-        return Proposal(found.direction, decrement, scaling, box, found.verdict, found.num_products)
+        return Proposal(found.direction, scaling, box, found.verdict, found.num_products)
 
     def _face(
         self, state: AutoState, grad: jax.Array
@@ -239,21 +231,10 @@ class Iteration:
     def _next_level(self, state: AutoState, signal: jax.Array, exhausted: jax.Array) -> jax.Array:
         """The mean of n rows is off by a decrement of noise / n. `signal` is decrement / noise."""
         assert state.level is not None
-        margin = jnp.log(signal * self.problem.total_rows) / np.log(4)  # the level where they tie
-        grows = (state.level > 0) & (exhausted | (state.phase == NEWTON) | ~(margin > state.level))
-        first = jnp.clip(jnp.nan_to_num(margin) - 1, 0, self.num_levels).astype(jnp.int32)
+        noisy = ~(signal * self.problem.total_rows > 1 << 2 * state.level)
+        grows = (state.level > 0) & (noisy | exhausted | (state.phase == NEWTON))
         is_first = (state.k == 0) & (state.phase == QUASI_NEWTON)
-        return jnp.where(is_first, first, state.level - grows)
-
-    def _within_radius(self, state: AutoState, proposal: Proposal) -> tuple[jax.Array, jax.Array]:
-        """The direction and its length. The first may aim to halve the objective's size at most."""
-        direction, diagonal = proposal.direction, usable(state.curvature.diagonal)
-        length = jnp.sqrt(dot(direction * diagonal, direction))
-        first = ratio(state.point.scale, proposal.decrement)
-        room = jnp.where(state.radius > 0, ratio(state.radius, length), first)
-        cut = (room > 0) & (room < 1) & ~proposal.verdict.acceptable  # a step off a saddle is whole
-        fraction = jnp.where(cut, room, 1)
-        return fraction * direction, fraction * length
+        return jnp.where(is_first, self.num_levels, state.level - grows)
 
     def _with_adapted_limits(
         self, state: AutoState, found: Found, length: jax.Array, good: jax.Array, searched: jax.Array
@@ -280,15 +261,17 @@ class Iteration:
     ) -> AutoState:
         """Also decide whether M is stale. A new dense M knows better than the pairs."""
         estimator, new, age = self.estimator, found.point, state.age + 1
-        served = (age >= estimator.interval) & ((age >= state.k // _AGEING) | (estimator.interval == 1))
+        served = (age >= estimator.interval) & ((_AGEING * age >= state.k) | (estimator.interval == 1))
         size = jnp.minimum(jnp.abs(old.value), state.initial_value - new.value)
         outdated = new_rows | (served & (found.decrease > _OUTDATED * size))
         superseded = new_rows | (outdated & (found.decrease > estimator.distrust * size))
         is_old = served & (age >= _OLD)
         # Rent, then buy: a Newton solve takes up to one product for each parameter.
         needs_newton |= is_old & (age >= self.problem.size)
-        needs_newton = jnp.where(state.phase == START, looks_solved(self.problem, new), needs_newton)
+        needs_newton |= (state.phase == START) & looks_solved(self.problem, new)
         stale = outdated | is_old | (needs_newton & (state.phase != NEWTON))
+        if state.level is not None:  # the first M comes from the first sample
+            stale &= needs_newton | (state.phase != START) | (state.k > 0)
 
         s, y = new.x - old.x, new.grad - old.grad
         y = y if self.penalty.smooth else jnp.where(s != 0, y, 0)
@@ -302,26 +285,27 @@ class Iteration:
         )
 
     def _with_start(self, state: AutoState, old: AutoState) -> AutoState:
-        """Record the start, and go back to it if all rows say that the samples led uphill."""
-        point, starting = state.point, old.phase == START
-        value = point.value * nan_unless(all_finite(point.value, point.x, point.grad), point.value)
-        value = jnp.where(starting, jnp.maximum(old.initial_value, value), old.initial_value)
-        state = state._replace(initial_value=value)
-        if old.start is None or old.level is None:
+        """Record the first value. Start again if all rows say that the samples have led uphill."""
+        point, initial = state.point, old.initial_value
+        value = point.value * nan_unless(all_finite(point.value, point.grad_norm), point.value)
+        state = state._replace(initial_value=jnp.where(initial == -jnp.inf, value, initial))
+        if old.level is None:
             return state
-        start = select(starting, point, old.start)
-        uphill = (state.level == 0) & (old.level > 0) & ~(point.value < start.value)
-        point, pairs = select(uphill, start, point), state.pairs.forgotten(uphill)
-        return state._replace(start=start, point=point, pairs=pairs)
+        uphill = (state.level == 0) & (old.level > 0) & ~(value < initial)
+        return state._replace(
+            point=point._replace(x=jnp.where(uphill, old.start, point.x)),
+            phase=jnp.where(uphill, START, state.phase),
+            age=jnp.where(uphill, 0, state.age),
+            pairs=state.pairs.forgotten(uphill),
+        )
 
     def _sample(self, level: jax.Array | None) -> Problem:
         return self.problem if level is None else self.problem.subsample(level)
 
-    def _count(self, passes: Passes, level: jax.Array | None, more: jax.Array | float) -> Passes:
-        """`more` passes over the sample."""
-        problem = self.problem
-        if level is None and not isinstance(more, float):
-            return passes.add(problem, whole=more)
-        amount = more * 0.25 ** jnp.asarray(0 if level is None else level, problem.dtype)
-        rows = (amount % 1 * problem.num_rows).astype(jnp.int32)
-        return passes.add(problem, whole=amount.astype(jnp.int32), rows=rows)
+    def _count(self, passes: Passes, *more: tuple[jax.Array | None, jax.Array]) -> Passes:
+        """Add, for each level, so many passes over its sample."""
+        amount = sum(n if level is None else n / (1 << 2 * level) for level, n in more)
+        if jnp.issubdtype(jnp.result_type(amount), jnp.integer):
+            return passes.add(self.problem, whole=amount)
+        rows = jnp.int32(amount % 1 * self.problem.num_rows)
+        return passes.add(self.problem, whole=jnp.int32(amount), rows=rows)

@@ -55,7 +55,7 @@ class _Iterations(Method[AutoState]):
 
     def start(self, params: PyTree) -> AutoState:
         state = self._iterate.first_state(self.problem.penalty.project(flatten(params)))
-        valid = nan_unless(self.is_valid(), state.initial_value)
+        valid = nan_unless(self.is_valid(state.point.x), state.initial_value)
         return state._replace(initial_value=state.initial_value * valid)
 
     def evaluated(self, state: AutoState) -> AutoState:
@@ -81,17 +81,18 @@ class _Iterations(Method[AutoState]):
             new, _ = self._iterate(old, key)
             tested = (old.phase == NEWTON) & (new.phase == NEWTON)
             arrived = (start.point.grad_norm > goal.tol) & (new.point.grad_norm <= goal.tol)
-            goes_on = (new.passes.whole < limit) & ~tested & (automatic | ~arrived)
+            exhausted = (new.k == old.k) & (new.k > start.k)
+            goes_on = (new.passes.whole < limit) & ~tested & ~exhausted & (automatic | ~arrived)
             warm = automatic & (old.phase == START) & (new.phase == NEWTON)
             goes_on = jnp.where(opening, warm, goes_on)
             if new.level is not None:
-                goes_on = (new.level > 0) | (goes_on & (old.level == 0))
+                goes_on = (new.level > 0) | (new.phase == START) | (goes_on & (old.level == 0))
             return new, goes_on
 
         return repeat(iterate, start, active & (~opening | (start.phase == START)))
 
     def measure(self, state: AutoState) -> Point:
-        return state.point if state.start is None else select(state.level > 0, state.start, state.point)
+        return state.point
 
     def verdict(self, state: AutoState, point: Point, progress: Progress, wanted: jax.Array) -> Verdict:
         return state.verdict
