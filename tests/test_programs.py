@@ -252,7 +252,7 @@ def test_a_ref_is_refused_with_the_remedy(wrap):
 
 @pytest.mark.slow
 def test_a_real_exponent_gets_no_tangent():
-    rows = np.random.default_rng(0).normal(size=(4, 4100))  # wide enough for `lane_by_lane`
+    rows = np.random.default_rng(0).normal(size=(4, 4100))  # wide enough for `one_at_a_time`
 
     def value(l2, power):
         solver = lsos.saga(lsos.finite_sum(lambda w, row: jnp.mean((w - row) ** power), l2))

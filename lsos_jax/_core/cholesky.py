@@ -1,6 +1,6 @@
-"""The inverse of a Cholesky factor, without waking LAPACK's threads.
+"""The inverse of a Cholesky factor. On a CPU, small ones avoid LAPACK.
 
-After a factorisation those go on spinning, on the cores that XLA needs for the next steps.
+After a factorisation its threads go on spinning, on the cores that XLA needs for the next steps.
 """
 
 import jax
@@ -8,30 +8,51 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from lsos_jax._core.control import blocks_of
+from lsos_jax._core.control import blocks_of, one_at_a_time
 from lsos_jax._core.numerics import dot
 
-_MOST_ROWS = 24
-"""OpenBLAS factorises and inverts a block of this size on one thread."""
-_WORTH_THREADS = 384
+_UNBLOCKED, _BLOCK, _WORTH_THREADS = 48, 16, 384
+"""The most rows for elimination row by row; those of a block; and the fewest for LAPACK."""
 
 
 def inverse_cholesky(matrix: jax.Array) -> jax.Array:
     """The lower triangular W with W A W' = I. It has NaNs unless A is positive definite."""
+    if len(matrix) >= _WORTH_THREADS:
+        return one_at_a_time(lambda: _by_library(matrix))
+    on_cpu = _by_rows if len(matrix) <= _UNBLOCKED else _by_blocks
+    return lax.platform_dependent(matrix, cpu=on_cpu, default=_by_library)
+
+
+def _by_library(matrix: jax.Array) -> jax.Array:
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return solve_triangular(lax.linalg.cholesky(matrix), identity, lower=True)
+
+
+def _by_rows(matrix: jax.Array) -> jax.Array:
+    """Row operations that turn [A, I] into [L', W].
+
+    A column of W comes into use as that of A is eliminated, so one matrix holds both.
+    """
+    index = jnp.arange(len(matrix), dtype=jnp.int32)
+
+    def eliminate(j: jax.Array, rest: jax.Array) -> jax.Array:
+        row = lax.dynamic_index_in_dim(rest, j, keepdims=False)
+        row = jnp.where(index == j, 1, row) * lax.rsqrt(lax.dynamic_index_in_dim(row, j))
+        rest = jnp.where(index[None] == j, 0, rest) - jnp.outer(jnp.where(index > j, row, 0), row)
+        return jnp.where(index[:, None] == j, jnp.where(index > j, 0, row)[None], rest)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), eliminate, matrix)
+
+
+def _by_blocks(matrix: jax.Array) -> jax.Array:
+    """The same, for a block of rows at a time."""
     n = len(matrix)
-    if n <= _MOST_ROWS or n >= _WORTH_THREADS:
-        identity = jnp.eye(n, dtype=matrix.dtype)
-        return solve_triangular(lax.linalg.cholesky(matrix), identity, lower=True)
-    count, size = blocks_of(n, _MOST_ROWS)
+    count, size = blocks_of(n, _BLOCK)
     identity, columns = jnp.eye(count * size, dtype=matrix.dtype), jnp.arange(count * size)[None]
 
     def eliminate(rest: jax.Array, first: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Row operations that turn [A, I] into [L', W], for the next block of rows.
-
-        A column of W comes into use as that of A is eliminated, so one matrix holds both.
-        """
         rows, ones = (lax.dynamic_slice_in_dim(a, first, size) for a in (rest, identity))
-        pivot = inverse_cholesky(lax.dynamic_slice_in_dim(rows, first, size, axis=1))
+        pivot = _by_rows(lax.dynamic_slice_in_dim(rows, first, size, axis=1))
         later = columns >= first + size
         current = (columns >= first) & ~later
         rows = dot(pivot, jnp.where(current, ones, rows))

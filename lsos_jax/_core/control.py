@@ -26,23 +26,23 @@ def _largest(values: Any, axes: Any) -> tuple[jax.Array, None]:
     (value,), (axis,) = values, axes
     if not value.shape[axis]:  # no lanes: nothing to do
         return jnp.any(value, axis).astype(value.dtype), None
-    return lane_max(jnp.max(value, axis)), None
+    return batch_max(jnp.max(value, axis)), None
 
 
-_LANE_MAX = marker("lane_max")
-batching.primitive_batchers[_LANE_MAX] = _largest
+_BATCH_MAX = marker("batch_max")
+batching.primitive_batchers[_BATCH_MAX] = _largest
 # A flag, given that it holds in some lane. Without lanes XLA folds the constant away.
 _GIVEN_ANY = marker("given_any", jnp.ones_like)
 batching.primitive_batchers[_GIVEN_ANY] = lambda flags, axes: (flags[0], axes[0])
 
 
-def lane_max(value: jax.Array) -> jax.Array:
+def batch_max(value: jax.Array) -> jax.Array:
     """The largest `value` in any lane of the enclosing `vmap`s; for a flag, "any"."""
-    return _LANE_MAX.bind(value)
+    return _BATCH_MAX.bind(value)
 
 
-def keep_idle_lanes(active: jax.Array, new: T, old: T) -> T:
-    """`select`, for code that runs only if `lane_max(active)`. It is free outside `vmap`."""
+def unless_idle(active: jax.Array, new: T, old: T) -> T:
+    """`select`, for code that runs only if `batch_max(active)`. It is free outside `vmap`."""
     return select(_GIVEN_ANY.bind(active), new, old)
 
 
@@ -54,9 +54,9 @@ def when(flag: jax.Array, update: Callable[[T], T], value: T) -> T:
     """
 
     def trip(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
-        return jnp.asarray(False), keep_idle_lanes(flag, update(carry[1]), carry[1])
+        return jnp.asarray(False), unless_idle(flag, update(carry[1]), carry[1])
 
-    return loop(lambda carry: carry[0], trip, (lane_max(flag), value))[1]
+    return loop(lambda carry: carry[0], trip, (batch_max(flag), value))[1]
 
 
 def branch(flag: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -66,7 +66,7 @@ def branch(flag: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     arrays in a branch anew, so that a pass there shares few kernels with the others.
     """
     return lax.cond(
-        lane_max(flag), lambda: keep_idle_lanes(flag, compute(), otherwise), lambda: otherwise
+        batch_max(flag), lambda: unless_idle(flag, compute(), otherwise), lambda: otherwise
     )
 
 
@@ -76,9 +76,9 @@ def repeat(step: Callable[[T], tuple[T, jax.Array]], value: T, first: jax.Array 
     def trip(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
         active, old = carry
         new, again = step(old)
-        return keep_idle_lanes(active, (again, new), carry)
+        return unless_idle(active, (again, new), carry)
 
-    return loop(lambda carry: lane_max(carry[0]), trip, (jnp.asarray(first), value))[1]
+    return loop(lambda carry: batch_max(carry[0]), trip, (jnp.asarray(first), value))[1]
 
 
 def sum_over(
@@ -105,7 +105,7 @@ def map_stacks(function: Callable[..., T], *stacks: Any) -> T:
     return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], stacks)))
 
 
-def lane_by_lane(compute: Callable[[], T]) -> T:
+def one_at_a_time(compute: Callable[[], T]) -> T:
     """`compute()`, as a loop over the lanes of any enclosing `vmap`.
 
     That keeps one lane's temporaries in memory at a time. And jaxlib's batched LAPACK routines
@@ -120,7 +120,7 @@ def _run(*inputs: Any, program: Jaxpr) -> list[jax.Array]:
     return jax.core.eval_jaxpr(program, (), *inputs)
 
 
-def _run_lanes(inputs: Any, axes: Any, *, program: Jaxpr) -> tuple[list[jax.Array], list[int]]:
+def _run_batched(inputs: Any, axes: Any, *, program: Jaxpr) -> tuple[list[jax.Array], list[int]]:
     def merged(own: list[Any]) -> list[Any]:
         return [a if b is None else b for a, b in zip(inputs, own, strict=True)]
 
@@ -146,14 +146,14 @@ def _run_tangents(inputs: Any, tangents: Any, *, program: Jaxpr) -> Any:
     return jax.jvp(run, ({i: inputs[i] for i in moving},), (moving,))
 
 
-_IN_TURN = Primitive("lane_by_lane")
+_IN_TURN = Primitive("one_at_a_time")
 _IN_TURN.multiple_results = True
 _IN_TURN.def_impl(_run)
 _IN_TURN.def_effectful_abstract_eval(
     lambda *_, program: ([var.aval for var in program.outvars], program.effects)
 )
 mlir.register_lowering(_IN_TURN, mlir.lower_fun(_run))
-batching.primitive_batchers[_IN_TURN] = _run_lanes
+batching.primitive_batchers[_IN_TURN] = _run_batched
 ad.primitive_jvps[_IN_TURN] = _run_tangents
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core import options
-from lsos_jax._core.control import lane_by_lane, when
+from lsos_jax._core.control import one_at_a_time, when
 from lsos_jax._core.numerics import dot, epsilon
 from lsos_jax._core.trees import Scalar, pytree, static
 from lsos_jax.baselines.svrg_lbfgs import with_svrg
@@ -58,7 +58,7 @@ class Block(NamedTuple):
         """Combinations of the sketch without safely positive curvature are dropped."""
         directions, _ = jax.vmap(unit)(sketch)
         images = jax.vmap(hessian)(directions)
-        values, vectors = lane_by_lane(lambda: jnp.linalg.eigh(dot(directions, images.T)))
+        values, vectors = one_at_a_time(lambda: jnp.linalg.eigh(dot(directions, images.T)))
         safe = values > epsilon(values) ** 0.75 * jnp.max(jnp.abs(values))
         mixing = vectors.T * jax.lax.rsqrt(values)[:, None]
         return cls(*(jnp.where(safe[:, None], dot(mixing, a), 0) for a in (directions, images)))

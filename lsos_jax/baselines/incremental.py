@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core import options
-from lsos_jax._core.control import lane_by_lane, when
+from lsos_jax._core.control import one_at_a_time, when
 from lsos_jax._core.numerics import dot, epsilon
 from lsos_jax._core.trees import pytree, static
 from lsos_jax._core.vectors import norm
@@ -56,7 +56,7 @@ class Models(NamedTuple):
 
         zeros = jnp.zeros_like(x), jnp.zeros_like(self.inverse)
         grad, matrix = lax.fori_loop(0, len(self.points), add, zeros)
-        inverse = lane_by_lane(lambda: jnp.linalg.inv(matrix))
+        inverse = one_at_a_time(lambda: jnp.linalg.inv(matrix))
         inverse = (inverse + inverse.T) / 2
         return x - dot(inverse, grad), inverse
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from lsos_jax._core.control import lane_by_lane
+from lsos_jax._core.control import one_at_a_time
 from lsos_jax._core.numerics import dot, finite_or, times
 from lsos_jax.curvature.layers import Layer
 
@@ -38,4 +38,4 @@ def factor_of(sketches: jax.Array) -> jax.Array:
 
 
 def eigenvectors(factor: jax.Array) -> jax.Array:
-    return lane_by_lane(lambda: jnp.linalg.eigh(factor, symmetrize_input=False)[1])
+    return one_at_a_time(lambda: jnp.linalg.eigh(factor, symmetrize_input=False)[1])

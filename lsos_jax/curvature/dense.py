@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core.cholesky import inverse_cholesky
-from lsos_jax._core.control import lane_by_lane, map_stacks
+from lsos_jax._core.control import map_stacks
 from lsos_jax._core.numerics import dot, epsilon, finite_or, times
 from lsos_jax.curvature.preconditioner import LinearMap
 
@@ -31,7 +31,7 @@ class Dense(NamedTuple):
 
         def factor(block: jax.Array, diagonal: jax.Array, free: jax.Array | None) -> jax.Array:
             block = block if free is None else jnp.where(jnp.outer(free, free), block, identity)
-            found = lane_by_lane(lambda: inverse_cholesky(block + shift * identity))
+            found = inverse_cholesky(block + shift * identity)
             return finite_or(found, identity) * lax.rsqrt(diagonal)[None]
 
         vectors = jax.tree.map(lambda v: _by_output(v, self.blocks), (self.diagonal, free))

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core.cholesky import inverse_cholesky
-from lsos_jax._core.control import lane_by_lane
 from lsos_jax._core.numerics import dot, finite_or
 from lsos_jax.curvature.preconditioner import LinearMap
 
@@ -27,7 +26,7 @@ class LowRank(NamedTuple):
         roots = lax.rsqrt(base) if free is None else free * lax.rsqrt(base)
         rows = self.rows * roots[None]
         inner = jnp.eye(len(rows), dtype=rows.dtype) + dot(rows, rows.T)
-        factor = finite_or(lane_by_lane(lambda: inverse_cholesky(inner)), 0)
+        factor = finite_or(inverse_cholesky(inner), 0)
         return Woodbury(base, rows * roots[None], factor)
 
 

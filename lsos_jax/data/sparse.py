@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse
 from jax import lax
 
-from lsos_jax._core.control import lane_max
+from lsos_jax._core.control import batch_max
 from lsos_jax._core.fusion import materialised
 from lsos_jax._core.numerics import add_at, take
 from lsos_jax._core.trees import pytree, static
@@ -140,7 +140,7 @@ class _Batch(_Rows):
         total, rest = visit(total, self.chunks), self.rest
         if rest is None:
             return total
-        needed = lane_max(rest.ends[-1])
+        needed = batch_max(rest.ends[-1])
         return lax.while_loop(
             lambda carry: carry[0] < needed,
             lambda carry: (carry[0] + rest.capacity, visit(carry[1], rest.at(carry[0]))),

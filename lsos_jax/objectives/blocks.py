@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lsos_jax._core.control import ceil_div, join_over, keep_idle_lanes, lane_max, sum_over
+from lsos_jax._core.control import ceil_div, join_over, unless_idle, batch_max, sum_over
 from lsos_jax._core.numerics import nan_unless
 from lsos_jax._core.random import deal_rows
 from lsos_jax.data.checks import is_unusable
@@ -66,10 +66,10 @@ class InBlocks(Sample):
 
         def add_next(i: jax.Array, total: T) -> T:
             new = jax.tree.map(add, total, term(jnp.asarray(order)[i] if self.problem.lazy else i))
-            return keep_idle_lanes(i < self._used, new, total)
+            return unless_idle(i < self._used, new, total)
 
         zeros = jax.tree.map(jnp.zeros_like, like)
-        return lax.fori_loop(jnp.int32(0), lane_max(self._used), add_next, zeros)
+        return lax.fori_loop(jnp.int32(0), batch_max(self._used), add_next, zeros)
 
     def at(self, x: jax.Array) -> Self:
         return type(self)(self.problem, x)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.control import lane_by_lane
+from lsos_jax._core.control import one_at_a_time
 from lsos_jax._core.numerics import dot, finite_or, in_units_of, positive_or_one, sum_rows
 from lsos_jax._core.random import mix, noise_like
 from lsos_jax.curvature.dense import Cholesky, Dense
@@ -111,7 +111,7 @@ class ExactHessian(_DenseEstimator):
         diagonal, sizes = _with_least_curvature(jnp.abs(jnp.diagonal(matrix)), sample, request)
         scaled = in_units_of(usable(diagonal), matrix)
         if not self.problem.convex:
-            values, vectors = lane_by_lane(lambda: jnp.linalg.eigh(scaled))
+            values, vectors = one_at_a_time(lambda: jnp.linalg.eigh(scaled))
             scaled = dot(vectors * jnp.abs(values)[None, :], vectors.T)
         return self._from(scaled, diagonal, sizes)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.control import ceil_div, lane_by_lane
+from lsos_jax._core.control import ceil_div, one_at_a_time
 from lsos_jax._core.numerics import dot, epsilon, in_units_of, ratio, sum_rows, take
 from lsos_jax.curvature.dense import Cholesky, Dense
 from lsos_jax.curvature.low_rank import LowRank, Woodbury
@@ -216,7 +216,7 @@ def _grams(
         weights = take(curvatures, rows) * ratio(mass, take(masses, rows))[:, None]
         return of(problem.sample(block.x, rows), weights)
 
-    return lane_by_lane(from_sample)  # each run has other rows
+    return one_at_a_time(from_sample)  # each run has other rows
 
 
 def _draw_in_proportion(

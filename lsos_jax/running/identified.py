@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.control import lane_by_lane, sum_over
+from lsos_jax._core.control import one_at_a_time, sum_over
 from lsos_jax._core.fusion import apart
 from lsos_jax._core.numerics import dot, epsilon, finite_or, positive_or_one, ratio, scale_rows
 from lsos_jax._core.vectors import all_finite
@@ -142,7 +142,7 @@ def _hessian_times(problem: Problem, x: jax.Array, basis: jax.Array) -> jax.Arra
 
 def _eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """From the lower triangle. In T'HT it has H times the flatter column, which rounds less."""
-    return lane_by_lane(lambda: tuple(jnp.linalg.eigh(matrix, UPLO="L", symmetrize_input=False)))
+    return one_at_a_time(lambda: tuple(jnp.linalg.eigh(matrix, UPLO="L", symmetrize_input=False)))
 
 
 def _whitening(matrix: jax.Array, least: float) -> tuple[jax.Array, jax.Array]:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from lsos_jax._core.compiled import Stages
-from lsos_jax._core.control import keep_idle_lanes, lane_by_lane, lane_max
+from lsos_jax._core.control import unless_idle, one_at_a_time, batch_max
 from lsos_jax._core.fusion import loop
 from lsos_jax._core.trees import PyTree
 from lsos_jax.running.monitor import Run
@@ -54,7 +54,7 @@ def run_at_once(method: AnyMethod, task: Task, start: PyTree) -> tuple[Result, P
         now = now._replace(state=lax.optimization_barrier(now.state))
         return _finish(method, task, _advance(method, task, now)[0])
 
-    return lane_by_lane(run) if method.takes_turns else run()
+    return one_at_a_time(run) if method.takes_turns else run()
 
 
 def run_in_stages(stages: Stages, start: PyTree) -> tuple[Result, PyTree]:
@@ -89,7 +89,7 @@ def _advance(
     """
 
     def unfinished(now: _Carry) -> jax.Array:
-        return (now.epoch == 0) | ((now.epoch <= task.max_epochs) & lane_max(now.run.running))
+        return (now.epoch == 0) | ((now.epoch <= task.max_epochs) & batch_max(now.run.running))
 
     def made(now: _Carry) -> jax.Array:
         return now.state.passes.total(method.problem) - first.state.passes.total(method.problem)
@@ -98,12 +98,12 @@ def _advance(
         epoch, active = now.epoch, now.run.running
         state = method.epoch(now.state, task.key, task.goal, epoch == 0, active | (epoch == 0))
         state, run = review(method, now.run, state, task.goal)
-        run = keep_idle_lanes(active | (epoch == 0), run, now.run)
+        run = unless_idle(active | (epoch == 0), run, now.run)
         record = _record(method, task, run)
         records = jax.tree.map(lambda all, one: all.at[epoch].set(one), now.records, record)
         after = _Carry(epoch + 1, state, run, records)
         if task.progress:
-            device, worst = method.problem.shard_index, map(lane_max, run.record[:2])
+            device, worst = method.problem.shard_index, map(batch_max, run.record[:2])
             jax.debug.callback(_show, device, epoch, task.max_epochs, *worst, ~unfinished(after))
         return after
 

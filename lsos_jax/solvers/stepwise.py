@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.control import ceil_div, lane_by_lane, when
+from lsos_jax._core.control import ceil_div, one_at_a_time, when
 from lsos_jax._core.numerics import nan_unless
 from lsos_jax._core.trees import PyTree, cast_like
 from lsos_jax.objectives.problem import Point, Problem, flatten
@@ -61,7 +61,7 @@ class _Steps(Method[State]):
             def run() -> State:
                 return lax.scan(step, state, length=self.steps_per_epoch)[0]
 
-            return lane_by_lane(run) if self.takes_turns else run()
+            return one_at_a_time(run) if self.takes_turns else run()
 
         return when(active & ~opening, steps, state)
 
