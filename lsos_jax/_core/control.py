@@ -1,8 +1,8 @@
 """Branches and loops that stay cheap under `vmap`.
 
 With a batched predicate JAX runs both sides of a `cond`, and selects everything that a
-`while_loop` carries on every trip. Here the predicate is first reduced over the lanes of the
-`vmap`, so that work which no lane needs is skipped.
+`while_loop` carries in every iteration. Here the predicate is first reduced over the batch axis of
+the `vmap`, so that work which no batch element needs is skipped.
 """
 
 from collections.abc import Callable
@@ -24,20 +24,20 @@ T = TypeVar("T")
 
 def _largest(values: Any, axes: Any) -> tuple[jax.Array, None]:
     (value,), (axis,) = values, axes
-    if not value.shape[axis]:  # no lanes: nothing to do
+    if not value.shape[axis]:  # an empty batch: nothing to do
         return jnp.any(value, axis).astype(value.dtype), None
     return batch_max(jnp.max(value, axis)), None
 
 
 _BATCH_MAX = marker("batch_max")
 batching.primitive_batchers[_BATCH_MAX] = _largest
-# A flag, given that it holds in some lane. Without lanes XLA folds the constant away.
+# A flag, given that it holds for some batch element. Outside `vmap` XLA folds the constant away.
 _GIVEN_ANY = marker("given_any", jnp.ones_like)
 batching.primitive_batchers[_GIVEN_ANY] = lambda flags, axes: (flags[0], axes[0])
 
 
 def batch_max(value: jax.Array) -> jax.Array:
-    """The largest `value` in any lane of the enclosing `vmap`s; for a flag, "any"."""
+    """The largest `value` for any batch element of the enclosing `vmap`s; for a flag, "any"."""
     return _BATCH_MAX.bind(value)
 
 
@@ -49,14 +49,14 @@ def unless_idle(active: jax.Array, new: T, old: T) -> T:
 def when(flag: jax.Array, update: Callable[[T], T], value: T) -> T:
     """`update(value) if flag else value`.
 
-    A loop of zero or one trips, because XLA updates a loop's carry in place but copies what a
+    A loop of at most one iteration, because XLA updates a loop's carry in place but copies what a
     `cond` passes through.
     """
 
-    def trip(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+    def body(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
         return jnp.asarray(False), unless_idle(flag, update(carry[1]), carry[1])
 
-    return loop(lambda carry: carry[0], trip, (batch_max(flag), value))[1]
+    return loop(lambda carry: carry[0], body, (batch_max(flag), value))[1]
 
 
 def branch(flag: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -71,14 +71,14 @@ def branch(flag: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
 
 
 def repeat(step: Callable[[T], tuple[T, jax.Array]], value: T, first: jax.Array | bool = True) -> T:
-    """Apply `step` for as long as it asks for another trip, and not at all unless `first`."""
+    """Apply `step` for as long as it asks for more, and not at all unless `first`."""
 
-    def trip(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+    def body(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
         active, old = carry
         new, again = step(old)
         return unless_idle(active, (again, new), carry)
 
-    return loop(lambda carry: batch_max(carry[0]), trip, (jnp.asarray(first), value))[1]
+    return loop(lambda carry: batch_max(carry[0]), body, (jnp.asarray(first), value))[1]
 
 
 def sum_over(
@@ -86,10 +86,10 @@ def sum_over(
 ) -> T:
     """The sum of `term(item)`, one at a time. Each is shaped `like` that."""
 
-    def trip(total: T, item: jax.Array) -> tuple[T, None]:
+    def body(total: T, item: jax.Array) -> tuple[T, None]:
         return jax.tree.map(add, total, term(item)), None
 
-    return lax.scan(trip, jax.tree.map(jnp.zeros_like, like), items)[0]
+    return lax.scan(body, jax.tree.map(jnp.zeros_like, like), items)[0]
 
 
 def join_over(term: Callable[[jax.Array], jax.Array], items: jax.Array, length: int) -> jax.Array:
@@ -106,9 +106,9 @@ def map_stacks(function: Callable[..., T], *stacks: Any) -> T:
 
 
 def one_at_a_time(compute: Callable[[], T]) -> T:
-    """`compute()`, as a loop over the lanes of any enclosing `vmap`.
+    """`compute()`, as a loop over the batch of any enclosing `vmap`.
 
-    That keeps one lane's temporaries in memory at a time. And jaxlib's batched LAPACK routines
+    That keeps one element's temporaries in memory at a time. And jaxlib's batched LAPACK routines
     wait for XLA's thread pool from inside it, so that two devices running them can deadlock.
     """
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
@@ -124,7 +124,7 @@ def _run_batched(inputs: Any, axes: Any, *, program: Jaxpr) -> tuple[list[jax.Ar
     def merged(own: list[Any]) -> list[Any]:
         return [a if b is None else b for a, b in zip(inputs, own, strict=True)]
 
-    def lane(own: list[Any]) -> list[jax.Array]:
+    def element(own: list[Any]) -> list[jax.Array]:
         return _IN_TURN.bind(*merged(own), program=program)
 
     def whole(own: list[Any]) -> list[jax.Array]:
@@ -132,7 +132,7 @@ def _run_batched(inputs: Any, axes: Any, *, program: Jaxpr) -> tuple[list[jax.Ar
 
     pairs = zip(inputs, axes, strict=True)
     stacks = [None if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
-    outputs = lax.platform_dependent(stacks, cpu=lambda a: lax.map(lane, a), default=jax.vmap(whole))
+    outputs = lax.platform_dependent(stacks, cpu=lambda a: lax.map(element, a), default=jax.vmap(whole))
     return outputs, [0] * len(outputs)
 
 

@@ -10,7 +10,7 @@ from lsos_jax._core.programs import inner_programs
 
 PRODUCT_SPEEDUP = 16
 """A matrix product does this many multiplications while other operations write one entry."""
-_TRIPS = 16
+_ITERATIONS = 16
 """A guess for a loop of unknown length."""
 
 
@@ -39,11 +39,11 @@ def costs(jaxpr: Jaxpr, by_row: Sequence[bool]) -> tuple[Cost, Cost]:
             each = each.plus(_own_cost(eqn))
         else:
             once = once.plus(_own_cost(eqn))
-        trips = eqn.params.get("length", _TRIPS if "body_jaxpr" in eqn.params else 1)
+        repeats = eqn.params.get("length", _ITERATIONS if "body_jaxpr" in eqn.params else 1)
         for inner in inner_programs(eqn):
-            plain_call = len(inner.invars) == len(flags) and trips == 1
+            plain_call = len(inner.invars) == len(flags) and repeats == 1
             found = costs(inner, flags if plain_call else [any(flags)] * len(inner.invars))
-            each, once = each.plus(found[0], trips), once.plus(found[1], trips)
+            each, once = each.plus(found[0], repeats), once.plus(found[1], repeats)
     return each, once
 
 

@@ -26,11 +26,11 @@ def materialised(array: jax.Array) -> jax.Array:
     return apart(lax.optimization_barrier)(array)
 
 
-def loop(unfinished: Callable[[T], jax.Array], trip: Callable[[T], T], first: T) -> T:
+def loop(unfinished: Callable[[T], jax.Array], body: Callable[[T], T], first: T) -> T:
     """`lax.while_loop`, out of which XLA moves no work.
 
     Whatever it moves needs kernels of its own, and each move copies the loop with all inside it.
-    Out of a loop that may make no trip, the work would also be done for nothing.
+    Out of a loop that may never run, the work would also be done for nothing.
     """
-    end = lax.while_loop(unfinished, trip, first)
+    end = lax.while_loop(unfinished, body, first)
     return set_xla_metadata(end, _xla_disable_loop_instr_hoisting="true")

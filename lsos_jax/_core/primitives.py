@@ -93,15 +93,15 @@ def _apply_rule(arrays: Any, tangents: Any, *, count: int, rule: Rule) -> Any:
     return outputs, rule([*outputs, *map(jnp.asarray, inputs)], moving)
 
 
-def _rule_in_lanes(arrays: Any, axes: Any, *, count: int, rule: Rule) -> Any:
+def _batched_rule(arrays: Any, axes: Any, *, count: int, rule: Rule) -> Any:
     size = next(a.shape[axis] for a, axis in zip(arrays, axes, strict=True) if axis is not None)
     outputs = [
         jnp.broadcast_to(a, (size, *a.shape)) if axis is None else jnp.moveaxis(a, axis, 0)
         for a, axis in zip(arrays[:count], axes, strict=False)
     ]
     own = list(axes[count:])
-    in_lanes = jax.vmap(rule, ([0] * count + own, own))
-    return with_tangents(outputs, arrays[count:], in_lanes), [0] * count
+    batched = jax.vmap(rule, ([0] * count + own, own))
+    return with_tangents(outputs, arrays[count:], batched), [0] * count
 
 
 _FROZEN = marker("frozen")
@@ -128,5 +128,5 @@ _WITH_TANGENTS.multiple_results = True
 _WITH_TANGENTS.def_impl(lambda *arrays, count, rule: arrays[:count])
 _WITH_TANGENTS.def_abstract_eval(_WITH_TANGENTS.impl)
 mlir.register_lowering(_WITH_TANGENTS, lambda _, *arrays, count, rule: arrays[:count])
-batching.primitive_batchers[_WITH_TANGENTS] = _rule_in_lanes
+batching.primitive_batchers[_WITH_TANGENTS] = _batched_rule
 ad.primitive_jvps[_WITH_TANGENTS] = _apply_rule

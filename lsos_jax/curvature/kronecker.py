@@ -21,7 +21,7 @@ from lsos_jax.curvature.layers import Group, Layer
 from lsos_jax.curvature.preconditioner import LinearMap, excess, geometric_mean, usable
 
 _SHRINKAGE = 1e-3
-"""The share of its diagonal that is added to M, for the directions that the sketches missed."""
+"""The fraction of its diagonal that is added to M, for the directions that the sketches missed."""
 _LEAST, _MOST = 1e-6, 1e3
 """A row or column whose curvature is outside these multiples of the typical one is put in other
 units. The others keep theirs, in which the penalty is a multiple of I in any basis."""

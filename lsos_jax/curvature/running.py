@@ -25,9 +25,9 @@ from lsos_jax.parts.pairs import unit
 
 _TIE = 1e-3
 """Few sketches leave equal eigenvalues, whose vectors rounding alone would choose. A ramp on the
-diagonal, up to this share of the mean, chooses them instead."""
+diagonal, up to this fraction of the mean, chooses them instead."""
 _RECENT, _MEMORY = 0.25, 100
-"""The mean covers about this share of the steps so far, and at most this many."""
+"""The mean covers about this fraction of the steps so far, and at most this many."""
 _KNEE, _LOW_KNEE, _FLOOR = 1.0, 0.1, 1e-6
 """In units of the mean eigenvalue. Above the knee an eigenvalue is inverted, as by Newton. Below it
 only its root is, as by Adam, since a small estimate is often too small. The knee is low in a layer

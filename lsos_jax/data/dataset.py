@@ -25,7 +25,7 @@ from lsos_jax.data.sparse import Sparse, from_csr
 
 T = TypeVar("T")
 _DENSE_FROM = 1 / 3
-"""From this share of nonzeros on, dense storage is faster and at most twice as large."""
+"""From this fraction of nonzeros on, dense storage is faster and at most twice as large."""
 
 
 @pytree

@@ -165,14 +165,14 @@ def _read_on_host(token: Any, rows: Any, *, row_shape: tuple[int, ...], dtype: A
     return out
 
 
-def _read_lanes(inputs: Any, axes: Any, **options: Any) -> tuple[jax.Array, int]:
-    """The lanes' rows are one request, in which a row that several want is read once."""
+def _read_batch(inputs: Any, axes: Any, **options: Any) -> tuple[jax.Array, int]:
+    """The rows of all batch elements are one request, in which a row that several want is read once."""
     token, rows = (
         a if i is None else jnp.moveaxis(a, i, 0) for a, i in zip(inputs, axes, strict=True)
     )
-    if axes[0] is not None:  # each lane has a source of its own
-        lanes = token, jnp.broadcast_to(rows, (len(token), rows.shape[-1]))
-        return lax.map(lambda lane: _READ.bind(*lane, **options), lanes), 0
+    if axes[0] is not None:  # each has a source of its own
+        batch = token, jnp.broadcast_to(rows, (len(token), rows.shape[-1]))
+        return lax.map(lambda one: _READ.bind(*one, **options), batch), 0
     shape = *rows.shape, *options["row_shape"]
     if not rows.size:
         return jnp.zeros(shape, options["dtype"]), 0
@@ -188,5 +188,5 @@ _READ.def_abstract_eval(
 )
 mlir.register_lowering(_READ, mlir.lower_fun(_read_in_place, False), "cpu")
 mlir.register_lowering(_READ, mlir.lower_fun(_read_and_send, False), cacheable=False)
-batching.primitive_batchers[_READ] = _read_lanes
+batching.primitive_batchers[_READ] = _read_batch
 ad.defjvp(_READ, None, None)

@@ -1,6 +1,6 @@
 """A product with a sparse matrix as one operation, so that `vmap` adds columns to it.
 
-JAX would batch the gathers and scatters inside, with the lanes first. With the lanes last, each
+JAX would batch the gathers and scatters inside, with the batch axis first. With it last, each
 stored entry is read once for all of them, which is several times faster.
 """
 
@@ -33,9 +33,9 @@ def _multiply(
 
 
 def _batched(inputs: Any, axes: Any, **options: Any) -> tuple[jax.Array, int]:
-    if any(axis is not None for axis in axes[1:]) or not inputs[0].size:  # own rows, or no lanes
+    if any(axis is not None for axis in axes[1:]) or not inputs[0].size:  # own rows, or an empty batch
         return jax.vmap(functools.partial(_multiply, **options), tuple(axes))(*inputs), 0
-    # All else has the lanes first, and is not vectorised if XLA fuses it with a transposition.
+    # All else has the batch axis first, and is not vectorised if XLA fuses it with a transposition.
     x = jnp.moveaxis(materialised(inputs[0]), axes[0], -1)
     columns = _PRODUCT.bind(x.reshape(len(x), -1), *inputs[1:], **options)
     return materialised(jnp.moveaxis(columns.reshape(-1, *x.shape[1:]), -1, 0)), 0

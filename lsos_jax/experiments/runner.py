@@ -149,10 +149,10 @@ class _Trial:
     def _run(self, method: Method, settings: dict[str, Any]) -> Record:
         keys = jax.vmap(jax.random.key)(jnp.array(settings["seeds"]))
         values = settings["values"] and np.array(settings["values"], self.params.dtype)
-        lanes = (
+        indices = (
             [slice(None)] if settings["batched"] else [slice(i, i + 1) for i in range(len(keys))]
         )
-        groups = [jax.tree.map(lambda a, lane=lane: a[lane], (values, keys)) for lane in lanes]
+        groups = [jax.tree.map(lambda a, index=index: a[index], (values, keys)) for index in indices]
         label = "{dataset} {method} {stage}".format(**settings)
         total = self.budget["epochs"] and self.budget["epochs"] * len(groups)
         with tqdm(desc=label, total=total, unit="epoch", disable=not self.progress) as bar:

@@ -23,7 +23,7 @@ def summarise(records: list[Record]) -> str:
     """A Markdown table of medians over the seeds, with one row for each data set and method.
 
     `error` is F - F*, or the gradient norm if F* is unknown. `to 1e-8` gives the data passes and
-    the seconds to that error. `rejected` is the mean share of rejected steps. `failed` counts
+    the seconds to that error. `rejected` is the mean fraction of rejected steps. `failed` counts
     the runs that overflowed or ended above their start.
     """
     rows = [_HEADER, *(_row(r) for group in by_dataset(records).values() for r in group)]

@@ -41,7 +41,7 @@ _ALL_ENTRIES = 2**23
 _PARAMETER_COPIES = 8
 """Each block gives a gradient of its own. So its rows must cost at least as much as this many."""
 _VERY_SPARSE = 0.05
-"""Below this share of stored entries, dense rows are over ten times the work."""
+"""Below this fraction of stored entries, dense rows are over ten times the work."""
 
 
 def finite_sum(

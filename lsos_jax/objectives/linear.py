@@ -145,11 +145,11 @@ class LinearSample(Sample):
         rates = self.times(direction)
         pull = self.problem.ridge * self.x
         penalty, slope = dot(pull, self.x) / 2, dot(pull, direction)
-        bend = dot(self.problem.ridge * direction, direction) / 2
+        curvature = dot(self.problem.ridge * direction, direction) / 2
 
         def line(t: jax.Array) -> jax.Array:
             loss = self._sum_at(self._margins + self.problem.shared(t) * rates)
-            return self._mean(loss) + (penalty + t * (slope + t * bend))
+            return self._mean(loss) + (penalty + t * (slope + t * curvature))
 
         return line
 
@@ -200,9 +200,9 @@ class LinearSample(Sample):
         if not loss.couples(self.problem.outputs):
             curvatures = self.row_curvatures()
             return lambda v: self.transposed_times(curvatures * self.times(v))
-        bend = loss.hessians(self._margins, self._targets)
+        hessians = loss.hessians(self._margins, self._targets)
         return lambda v: self.transposed_times(
-            finite_or(self.problem.weigh(self._weights, bend(self.times(v))), 0)
+            finite_or(self.problem.weigh(self._weights, hessians(self.times(v))), 0)
         )
 
     def _sum_at(self, margins: jax.Array) -> jax.Array:

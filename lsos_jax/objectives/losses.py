@@ -210,12 +210,12 @@ class Softmax(Loss):
         return cross_entropy(margin, _is_label(margin, target))
 
     def hessians(self, margins: jax.Array, targets: jax.Array) -> LinearMap:
-        shares, ones = jax.nn.softmax(margins), jnp.ones(margins.shape[1], margins.dtype)
-        return lambda v: shares * (v - dot(shares * v, ones)[:, None])
+        probabilities, ones = jax.nn.softmax(margins), jnp.ones(margins.shape[1], margins.dtype)
+        return lambda v: probabilities * (v - dot(probabilities * v, ones)[:, None])
 
     def curvature(self, margin: jax.Array, target: jax.Array) -> jax.Array:
-        shares, own = jax.nn.softmax(margin), _is_label(margin, target)
-        return shares * jnp.where(own, jnp.sum(jnp.where(own, 0, shares)), 1 - shares)
+        probabilities, own = jax.nn.softmax(margin), _is_label(margin, target)
+        return probabilities * jnp.where(own, jnp.sum(jnp.where(own, 0, probabilities)), 1 - probabilities)
 
     def check(self, outputs: Shape, target: Shape) -> None:
         if not outputs or outputs[0] < 2:

@@ -134,21 +134,21 @@ class FlatPenalty:
         return self.project(x + inward * hair)
 
     def active(self, x: jax.Array) -> jax.Array:
-        """Which entries lie on a bound or on a kink of the l1 term."""
+        """Which entries lie on a bound or on the zero of the l1 term."""
         return self.on_bound(x) | self.on_l1_zero(x)
 
     def free(self, x: jax.Array, grad: jax.Array) -> jax.Array:
-        """Which entries are not held, or are pulled away from what holds them."""
+        """Which entries are inactive, or are pulled away from their bound or zero."""
         return ~(self.active(x) & (self.least_subgradient(x, grad) == 0))
 
     def face(self, x: jax.Array, subgradient: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The box around x, on the downhill side of each kink, in which the objective is smooth.
+        """The box around x, within the orthant that lies downhill, in which the objective is smooth.
 
         It has no width in the entries that should stay where they are.
         """
-        side = jnp.where(self.l1 > 0, jnp.sign(jnp.where(x == 0, -subgradient, x)), 0)
-        lower = jnp.maximum(self.lower, jnp.where(side > 0, 0, -jnp.inf))
-        upper = jnp.minimum(self.upper, jnp.where(side < 0, 0, jnp.inf))
+        sign = jnp.where(self.l1 > 0, jnp.sign(jnp.where(x == 0, -subgradient, x)), 0)
+        lower = jnp.maximum(self.lower, jnp.where(sign > 0, 0, -jnp.inf))
+        upper = jnp.minimum(self.upper, jnp.where(sign < 0, 0, jnp.inf))
         stays = self.active(x) & (subgradient == 0)
         return jnp.where(stays, x, lower), jnp.where(stays, x, upper)
 

@@ -40,7 +40,7 @@ def saga(
 
 
 def svrg() -> GradientEstimator:
-    """g = grad_S(x) - grad_S(anchor) + grad(anchor), anchored at the start of each epoch."""
+    """g = grad_S(x) - grad_S(snapshot) + grad(snapshot), with a snapshot at each epoch's start."""
     return Svrg()
 
 
@@ -129,7 +129,7 @@ def _in_order(table: Table, problem: Problem, x: jax.Array) -> Table:
     return when(misplaced, lambda _: Table.of(everything), table)
 
 
-class Anchor(NamedTuple):
+class Snapshot(NamedTuple):
     """A point and the full gradient there."""
 
     x: jax.Array
@@ -144,16 +144,16 @@ class Anchor(NamedTuple):
 class Svrg(GradientEstimator):
     passes_per_epoch = 1
 
-    def init(self, problem: Problem, x: jax.Array) -> Anchor:
-        return Anchor(x, jnp.zeros_like(x))
+    def init(self, problem: Problem, x: jax.Array) -> Snapshot:
+        return Snapshot(x, jnp.zeros_like(x))
 
-    def estimate(self, state: Anchor, context: Context) -> tuple[jax.Array, Anchor]:
+    def estimate(self, state: Snapshot, context: Context) -> tuple[jax.Array, Snapshot]:
         problem, x = context.problem, context.x
 
-        def anchor_here(_: Anchor) -> Anchor:
+        def snapshot_here(_: Snapshot) -> Snapshot:
             if problem.endless:
-                return Anchor(x, problem.sample(x, context.draw(problem.num_rows, "anchor")).grad)
-            return Anchor(x, problem.sample(x).grad)
+                return Snapshot(x, problem.sample(x, context.draw(problem.num_rows, "anchor")).grad)
+            return Snapshot(x, problem.sample(x).grad)
 
-        state = when(context.new_epoch, anchor_here, state)
+        state = when(context.new_epoch, snapshot_here, state)
         return state.estimate(context.sample), state

@@ -121,7 +121,7 @@ class Newton(Direction):
         Carry = tuple[_Solution, jax.Array, jax.Array]
         limit = self.max_cg_steps or 2 * grad.size + 10
 
-        def attempt(carry: Carry) -> Carry:
+        def iterate(carry: Carry) -> Carry:
             last, shift, count = carry
             raised = 2 * (shift + jnp.abs(last.curvature - shift)) + 2 * least
             shift = jnp.where(count == 0, shift, jnp.where(raised > 0, raised, 1))
@@ -134,7 +134,7 @@ class Newton(Direction):
         start = _Solution(grad, jnp.asarray(True), shift)
         solution, shift, _ = lax.while_loop(
             lambda c: c[0].flat & ~jnp.isnan(c[0].curvature) & (c[2] <= _MAX_RESTARTS),
-            attempt,
+            iterate,
             (start, shift, jnp.int32(0)),
         )
         return solution, shift

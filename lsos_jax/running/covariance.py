@@ -138,11 +138,11 @@ def _newton_step(
 ) -> tuple[jax.Array, jax.Array]:
     """The step to the minimum, and whether that is within a standard error or the stopping test."""
     grad = problem.penalty.least_subgradient(point.x, point.grad)
-    basis = jnp.where(jnp.outer(around.active, directions.upward), directions.basis, 0)
-    slopes = dot(jnp.where(around.active, grad, 0), basis)
-    released = jnp.where(around.active, 0, grad * ratio(grad, around.diagonal))
+    basis = jnp.where(jnp.outer(around.counted, directions.upward), directions.basis, 0)
+    slopes = dot(jnp.where(around.counted, grad, 0), basis)
+    released = jnp.where(around.counted, 0, grad * ratio(grad, around.diagonal))
     noise = jnp.sum(jnp.where(directions.upward, jnp.diagonal(directions.scatter), 0))
-    limit = noise / jnp.maximum(jnp.sum(around.active), 1) + accuracies(noise)[1].negligible(
+    limit = noise / jnp.maximum(jnp.sum(around.counted), 1) + accuracies(noise)[1].negligible(
         noise * problem.total_rows, dot(point.x * around.diagonal, point.x)
     )
     # Without curvature there is no step, and the gradient itself must be within its noise.

@@ -67,7 +67,7 @@ def _tangents(params: PyTree, end: _End, inputs: PyTree, moving: list[Any]) -> A
 
     fixed = frozen(inputs)
     free, sound = on_rows(_inspect, fixed, end)
-    _, (held, value, grad) = jax.jvp(conditions, (varied,), (moving,))
+    _, (pinned, value, grad) = jax.jvp(conditions, (varied,), (moving,))
     step = lax.custom_linear_solve(
         lambda v: on_rows(_product, inputs, x, free, v),
         -grad,
@@ -75,7 +75,7 @@ def _tangents(params: PyTree, end: _End, inputs: PyTree, moving: list[Any]) -> A
         symmetric=True,
     )
     poison = nan_unless(sound, x)
-    return unflatten(poison * (held + step)), poison * value
+    return unflatten(poison * (pinned + step)), poison * value
 
 
 def _inspect(problem: Problem, end: _End) -> tuple[jax.Array, jax.Array]:
@@ -96,11 +96,11 @@ def _conditions(problem: Problem, x: jax.Array, free: jax.Array) -> tuple[jax.Ar
     penalty = problem.penalty
     point = x
     if not penalty.smooth:
-        if_held = jnp.where(x >= penalty.upper, penalty.upper, penalty.lower)
-        # On a bound and a kink at once, an entry follows the bound only if it is pressed to it.
+        bound = jnp.where(x >= penalty.upper, penalty.upper, penalty.lower)
+        # On a bound and the zero of its l1 term at once, an entry follows the bound only if it is pressed to it.
         pull = frozen(problem.sample(x).grad)
         pressed = jnp.where(x >= penalty.upper, -pull, pull) > penalty.l1
-        point = jnp.where(penalty.on_bound(x) & (~penalty.on_l1_zero(x) | pressed), if_held, x)
+        point = jnp.where(penalty.on_bound(x) & (~penalty.on_l1_zero(x) | pressed), bound, x)
     everything = problem.sample(point)
     grad = everything.grad + (0 if penalty.smooth else penalty.l1 * jnp.sign(x))
     return point, penalty.add_to(everything.value, point), jnp.where(free, grad, 0)

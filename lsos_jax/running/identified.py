@@ -22,14 +22,14 @@ from lsos_jax._core.vectors import all_finite
 from lsos_jax.objectives.problem import Point, Problem, Sample
 
 _TRUSTED, _LOST = 2 / 3, 3 / 2
-"""Powers of the rounding unit, for a curvature as a share of the diagonal's. Above the first it is
+"""Powers of the rounding unit, for a curvature as a fraction of the diagonal's. Above the first it is
 real, and below the second it is not. Between them the rows' gradients or l2 must bear it out."""
 _BORNE_OUT = 1e-2
-"""The gradients do so if their share of their own diagonal is at least this part of it."""
+"""The gradients do so if their fraction of their own diagonal is at least this part of it."""
 _SURVIVING = 1 / 2
 """A Newton step leaves 1/e of an exponential tail's curvature, and 4/9 of a quartic's."""
 _INVOLVED = 1e-2
-"""An entry is not identified if the flat directions would add this share to its variance."""
+"""An entry is not identified if the flat directions would add this fraction to its variance."""
 
 
 class Directions(NamedTuple):
@@ -53,16 +53,16 @@ class Inverse(NamedTuple):
     scatter: jax.Array
     """K'BK."""
     ranks: jax.Array
-    """Each entry's share of the rank of H."""
+    """Each entry's part of the rank of H."""
     identified: jax.Array
     is_saddle: jax.Array
 
 
 class Surroundings:
-    """The curvature at a point, on the entries that are `active`: not held, and not straight.
+    """The curvature at a point, on the entries that are `counted`: free, and not straight.
 
     Attributes:
-        defined: whether the Hessian is finite on the entries that are not held.
+        defined: whether the Hessian is finite on the entries that are free.
     """
 
     def __init__(self, problem: Problem, point: Point) -> None:
@@ -75,24 +75,24 @@ class Surroundings:
         self.defined = all_finite(jnp.where(jnp.outer(free, free), hessian, 0))
         self._hessian = finite_or(hessian, 0)
         self.diagonal = jnp.abs(jnp.diagonal(self._hessian))
-        self.active = free & (self.diagonal > 0)
+        self.counted = free & (self.diagonal > 0)
         self.sizes = self._everything.grad_sizes()
 
     def directions(self) -> Directions:
         problem, eps = self._problem, epsilon(self.diagonal)
         # The other entries stay in the matrices as unit vectors, so that shapes are fixed.
-        diagonal = jnp.where(self.active, self.diagonal, 1)
-        rough = jnp.where(jnp.outer(self.active, self.active), self._hessian, jnp.diag(diagonal))
+        diagonal = jnp.where(self.counted, self.diagonal, 1)
+        rough = jnp.where(jnp.outer(self.counted, self.counted), self._hessian, jnp.diag(diagonal))
         roots = jnp.sqrt(diagonal)[:, None]
         first = _whitening(rough / roots / roots.T, eps**_TRUSTED)[0] / roots
         images = self._images(self._everything.x, first)
         lost = eps ** (_LOST - _TRUSTED)
-        turn, bends = _whitening(dot(first.T, images), lost)
+        turn, curvatures = _whitening(dot(first.T, images), lost)
         basis, images = dot(first, turn), dot(images, turn)
-        own = scale_rows(self.active, basis)
+        own = scale_rows(self.counted, basis)
         scatter = _scatter(self._everything, own, self._point.grad - problem.ridge * self._point.x)
-        real = self._is_real(own, scatter) & (jnp.abs(bends) > lost)
-        return Directions(basis, images, scatter, real & (bends > 0), real & (bends < 0))
+        real = self._is_real(own, scatter) & (jnp.abs(curvatures) > lost)
+        return Directions(basis, images, scatter, real & (curvatures > 0), real & (curvatures < 0))
 
     def inverse(self, directions: Directions, step: jax.Array) -> Inverse:
         """In the `directions` whose curvature survives the `step`."""
@@ -101,14 +101,14 @@ class Surroundings:
         there = dot(basis.T, self._images(moved, basis))
         left, turn = _eigh(jnp.where(jnp.outer(upward, upward), there, 0))
         kept = jnp.where(jnp.outer(upward, left > _SURVIVING), turn, 0)
-        factor = scale_rows(self.active, dot(basis, kept))
+        factor = scale_rows(self.counted, dot(basis, kept))
         vanishing = dot(basis, jnp.where(jnp.outer(upward, left <= _SURVIVING), turn, 0))
         flat = jnp.sum(jnp.where(upward[None], 0, basis) ** 2 + vanishing**2, axis=1)
         return Inverse(
             factor,
             dot(kept.T, dot(directions.scatter, kept)),
             jnp.sum(factor * dot(directions.images, kept), axis=1),
-            self.active & (flat < _INVOLVED * jnp.sum(factor**2, axis=1)),
+            self.counted & (flat < _INVOLVED * jnp.sum(factor**2, axis=1)),
             jnp.any(directions.downward & (jnp.diagonal(there) < -_SURVIVING)),
         )
 
@@ -119,15 +119,15 @@ class Surroundings:
         def squared_lengths(scales: jax.Array) -> jax.Array:
             return jnp.sum((scales.reshape(-1, 1) * basis) ** 2, axis=0)
 
-        share = 1 / positive_or_one(squared_lengths(jnp.sqrt(self.diagonal)))
+        fraction = 1 / positive_or_one(squared_lengths(jnp.sqrt(self.diagonal)))
         noise = ratio(problem.total_rows * jnp.diagonal(scatter), squared_lengths(self.sizes))
-        by_rows = noise > jnp.maximum(_BORNE_OUT * share, eps**_LOST)
+        by_rows = noise > jnp.maximum(_BORNE_OUT * fraction, eps**_LOST)
         by_penalty = squared_lengths(jnp.sqrt(problem.ridge)) > 1 / 2
-        return (share > eps**_TRUSTED / 2) | by_rows | by_penalty
+        return (fraction > eps**_TRUSTED / 2) | by_rows | by_penalty
 
     def _images(self, x: jax.Array, basis: jax.Array) -> jax.Array:
-        images = finite_or(self._hessian_times(x, scale_rows(self.active, basis)), 0)
-        return jnp.where(self.active[:, None], images, basis)
+        images = finite_or(self._hessian_times(x, scale_rows(self.counted, basis)), 0)
+        return jnp.where(self.counted[:, None], images, basis)
 
 
 def _hessian_times(problem: Problem, x: jax.Array, basis: jax.Array) -> jax.Array:

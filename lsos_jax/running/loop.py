@@ -37,7 +37,7 @@ class Task(NamedTuple):
 
 class _Carry(NamedTuple):
     epoch: jax.Array
-    """The trips done. The first only reviews the start."""
+    """The iterations of the loop so far. The first only reviews the start."""
     state: Any
     run: Run
     records: PyTree
@@ -94,7 +94,7 @@ def _advance(
     def made(now: _Carry) -> jax.Array:
         return now.state.passes.total(method.problem) - first.state.passes.total(method.problem)
 
-    def trip(now: _Carry) -> _Carry:
+    def body(now: _Carry) -> _Carry:
         epoch, active = now.epoch, now.run.running
         state = method.epoch(now.state, task.key, task.goal, epoch == 0, active | (epoch == 0))
         state, run = review(method, now.run, state, task.goal)
@@ -107,7 +107,7 @@ def _advance(
             jax.debug.callback(_show, device, epoch, task.max_epochs, *worst, ~unfinished(after))
         return after
 
-    end = loop(lambda now: unfinished(now) & (passes is None or made(now) <= passes), trip, first)
+    end = loop(lambda now: unfinished(now) & (passes is None or made(now) <= passes), body, first)
     return end, jnp.stack([unfinished(end), made(end)])
 
 

@@ -13,7 +13,7 @@ from lsos_jax.running.result import History, Status
 from lsos_jax.solvers.method import AnyMethod, OwnState
 
 _PROGRESS = 0.99
-"""The gradient has fallen if it is below this share of its least norm so far."""
+"""The gradient has fallen if it is below this fraction of its least norm so far."""
 
 
 class Run(NamedTuple):

@@ -11,7 +11,7 @@ from lsos_jax._core.numerics import dot, epsilon
 from lsos_jax.objectives.problem import Point, Problem
 
 _GROWING = 1e-3
-"""An entry that grew by this share in an epoch may be running off."""
+"""An entry that grew by this fraction in an epoch may be running off."""
 
 
 def falls_without_end(

@@ -27,9 +27,9 @@ _UNBOUNDED_EPOCHS = {True: 3, False: 6}
 _UNBOUNDED_INTERVAL = 4
 """A look for such a fall takes a pass or two, so without a cause one epoch in four gets it."""
 _PLATEAU = 1e-6
-"""A gradient below this share of its largest norm has come to rest."""
+"""A gradient below this fraction of its largest norm has come to rest."""
 _MUCH = 1e-3
-"""The share of an objective, or of a gain, that is worth a look."""
+"""The fraction of an objective, or of a decrease, that is worth a look."""
 
 
 def review(method: AnyMethod, old: Run, state: OwnState, goal: Goal) -> tuple[OwnState, Run]:
@@ -97,7 +97,7 @@ class ByTolerance(Rule):
     """The gradient's norm is at most `tol`."""
 
     def converged(self) -> jax.Array:
-        """But not on a slope that flattens without end, where doubling x would still gain much."""
+        """But not on a slope that flattens without end, where doubling x would still decrease it much."""
         x = self.point.x
         doubling = -dot(self.problem.penalty.least_subgradient(x, self.point.grad), x)
         much = jnp.maximum(self.tol**0.5, _MUCH * self.decrease)

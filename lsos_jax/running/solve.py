@@ -66,7 +66,7 @@ def solve(
     progress: bool = False,
     metrics: Callable[[PyTree], PyTree] | None = None,
 ) -> Result | tuple[Result, PyTree]:
-    """Run `solver` until nothing worth having is left to gain.
+    """Run `solver` until no decrease worth having is left.
 
     The iterates are those of calling `solver.step` again and again with `key`. The run is
     compiled once for each shape, and works under `jit` and `vmap`. Outside them, Ctrl-C stops it

@@ -46,28 +46,28 @@ class TimedRuns:
     ) -> None:
         self._single = len(keys) == 1
         self._example = make_solver(None if settings is None else settings[0]), params, data
-        self._data, lanes = data, self._lanes(settings, keys)
+        self._data, batch = data, self._batch(settings, keys)
         goal = Goal.of(tol, dtype_of(params))
 
         def compiled(function: Callable[..., Any], *args: Any, donate: tuple[int, ...] = ()) -> Any:
-            def one(lane: tuple[Any, jax.Array], data: PyTree, *args: Any) -> Any:
-                ready = prepared(make_solver(lane[0]), params, data)
-                return call(function, ready, params, data, _Lane(params, lane[1], goal), *args)
+            def one(element: tuple[Any, jax.Array], data: PyTree, *args: Any) -> Any:
+                ready = prepared(make_solver(element[0]), params, data)
+                return call(function, ready, params, data, _Inputs(params, element[1], goal), *args)
 
             every = one if self._single else jax.vmap(one, (0, None, *(0 for _ in args)))
-            return jax.jit(every, donate_argnums=donate).lower(lanes, data, *args).compile()
+            return jax.jit(every, donate_argnums=donate).lower(batch, data, *args).compile()
 
         self._start = compiled(_start)
         self._epoch = compiled(_epoch, *self._start.out_info, donate=(2,))
         self._review = compiled(_review, *self._start.out_info)
 
-    def _lanes(self, settings: np.ndarray | None, keys: jax.Array) -> Any:
+    def _batch(self, settings: np.ndarray | None, keys: jax.Array) -> Any:
         return jax.tree.map(lambda a: a[0] if self._single else a, (settings, keys))
 
     def __call__(
         self, settings: np.ndarray | None, keys: jax.Array, max_epochs: int | None
     ) -> Iterator[Snapshot]:
-        inputs = self._lanes(settings, keys), self._data
+        inputs = self._batch(settings, keys), self._data
         (state, run), seconds = _timed(self._start, *inputs)
         for epoch in itertools.count():
             state, more = _timed(self._epoch, *inputs, state, run)
@@ -88,20 +88,20 @@ def _timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     return state, time.perf_counter() - started
 
 
-class _Lane(NamedTuple):
+class _Inputs(NamedTuple):
     params: jax.Array
     key: jax.Array
     goal: Goal
 
 
-def _start(method: AnyMethod, lane: _Lane) -> tuple[Any, Run]:
-    return method.start(lane.params), Run.before(method, lane.goal.tol)
+def _start(method: AnyMethod, given: _Inputs) -> tuple[Any, Run]:
+    return method.start(given.params), Run.before(method, given.goal.tol)
 
 
-def _epoch(method: AnyMethod, lane: _Lane, state: Any, run: Run) -> Any:
-    return method.epoch(state, lane.key, lane.goal, run.epochs < 0, run.running)
+def _epoch(method: AnyMethod, given: _Inputs, state: Any, run: Run) -> Any:
+    return method.epoch(state, given.key, given.goal, run.epochs < 0, run.running)
 
 
-def _review(method: AnyMethod, lane: _Lane, state: Any, run: Run) -> tuple[jax.Array, Run]:
-    state, new = review(method, run, state, lane.goal)
+def _review(method: AnyMethod, given: _Inputs, state: Any, run: Run) -> tuple[jax.Array, Run]:
+    state, new = review(method, run, state, given.goal)
     return state.initial_value, select(run.running | (run.epochs < 0), new, run)

@@ -113,14 +113,14 @@ class Framework(Stepwise):
         hessian_batch, direction = self.direction.update(direction, context, x_next)
 
         drawn = [no_rows() if r is None else r for r in (batch, move.check_batch, hessian_batch)]
-        anchors = jnp.where(context.new_epoch, self.gradient.passes_per_epoch, 0)
+        snapshots = jnp.where(context.new_epoch, self.gradient.passes_per_epoch, 0)
         state = State(
             problem.unflatten(x_next),
             state.k + 1,
             state.num_rejected + (~accepted).astype(jnp.int32),
             state.sa_phase | move.sa_phase,
             state.initial_value,
-            state.passes.add(problem, *drawn, whole=anchors),
+            state.passes.add(problem, *drawn, whole=snapshots),
             sampler,
             gradient,
             direction,

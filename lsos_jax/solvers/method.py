@@ -84,10 +84,10 @@ class Method(abc.ABC, Generic[S]):
     def step(self, state: S, key: jax.Array) -> tuple[S, Info]: ...
 
     @abc.abstractmethod
-    def epoch(self, state: S, key: jax.Array, goal: Goal, opening: jax.Array, active: jax.Array) -> S:
+    def epoch(self, state: S, key: jax.Array, goal: Goal, first: jax.Array, active: jax.Array) -> S:
         """The same as several steps, if the run is `active`. They may end early at the goal.
 
-        A run's `opening` call does only what `measure` and `verdict` need.
+        A run's `first` call does only what `measure` and `verdict` need.
         """
 
     @abc.abstractmethod
@@ -111,7 +111,7 @@ class Method(abc.ABC, Generic[S]):
 
     @property
     def takes_turns(self) -> bool:
-        """Whether the lanes of a `vmap` are faster in turn. They are not if they share reads."""
+        """Whether the batch elements of a `vmap` are faster in turn. They are not if they share reads."""
         size, a_step = self.problem.size, self.problem.work // self.steps_per_epoch
         wide = size >= _WIDE and a_step < self.vectors_a_step * size
         return wide and not self.problem.lazy and jax.default_backend() == "cpu"

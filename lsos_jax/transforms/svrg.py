@@ -11,26 +11,26 @@ from lsos_jax._core import options
 from lsos_jax._core.control import when
 from lsos_jax._core.trees import PyTree, cast_like, is_traced, select
 from lsos_jax.objectives.problem import flatten
-from lsos_jax.parts.gradients import Anchor
+from lsos_jax.parts.gradients import Snapshot
 from lsos_jax.transforms.arguments import Function, on_vectors, transformation
 
 
 class SvrgState(NamedTuple):
     k: jax.Array
-    anchor: Anchor
+    anchor: Snapshot
 
 
 def svrg_gradient(steps_per_epoch: int) -> optax.GradientTransformationExtraArgs:
     """Take the noise out of a batch's gradient, for any optimiser that follows in the chain.
 
-    It adds grad full_fn(anchor) - grad value_fn(anchor), where the anchor is the `params` of the
+    It adds grad full_fn(snapshot) - grad value_fn(snapshot), where the snapshot is the `params` of the
     epoch's first update (Johnson and Zhang, 2013). It stores two vectors. Put it first.
 
     In `update(grad, state, params, value_fn=, full_fn=)`, `value_fn` is the loss on this batch.
     `full_fn` is the loss on all rows, or on a large fixed sample, and is evaluated once an epoch.
 
     Args:
-        steps_per_epoch: the updates from one anchor to the next.
+        steps_per_epoch: the updates from one snapshot to the next.
 
     Examples:
         >>> tx, w = svrg_gradient(10), jnp.array(1.0)
@@ -42,7 +42,7 @@ def svrg_gradient(steps_per_epoch: int) -> optax.GradientTransformationExtraArgs
 
     def init(params: PyTree) -> SvrgState:
         x = flatten(params)
-        return SvrgState(jnp.int32(0), Anchor(x, jnp.zeros_like(x)))
+        return SvrgState(jnp.int32(0), Snapshot(x, jnp.zeros_like(x)))
 
     def update(
         updates: PyTree,
@@ -57,17 +57,17 @@ def svrg_gradient(steps_per_epoch: int) -> optax.GradientTransformationExtraArgs
             raise TypeError("svrg_gradient needs the loss on all rows: update(..., full_fn=...).")
         _, on_all_rows = on_vectors("svrg_gradient", params, full_fn)
 
-        def anchor_here(old: Anchor) -> Anchor:
+        def snapshot_here(old: Snapshot) -> Snapshot:
             grad = jax.grad(on_all_rows)(x)
-            return select(jnp.isfinite(grad).all(), Anchor(x, grad), old)
+            return select(jnp.isfinite(grad).all(), Snapshot(x, grad), old)
 
-        due, anchor = state.k % steps == 0, state.anchor
+        due, snapshot = state.k % steps == 0, state.anchor
         if is_traced(due):
-            anchor = when(due, anchor_here, anchor)
+            snapshot = when(due, snapshot_here, snapshot)
         elif due:
-            anchor = anchor_here(anchor)
+            snapshot = snapshot_here(snapshot)
         grad, unflatten = ravel_pytree(updates)
-        estimate = (grad - jax.grad(on_batch)(anchor.x) + anchor.grad).astype(grad.dtype)
-        return unflatten(estimate), cast_like(SvrgState(state.k + 1, anchor), state)
+        estimate = (grad - jax.grad(on_batch)(snapshot.x) + snapshot.grad).astype(grad.dtype)
+        return unflatten(estimate), cast_like(SvrgState(state.k + 1, snapshot), state)
 
     return transformation(init, update)

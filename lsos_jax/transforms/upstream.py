@@ -1,7 +1,7 @@
 """What the earlier links of a chain did to the gradient.
 
 An optimiser that evaluates `value_fn` itself would undo their work. So the updates are read as
-`share * grad + decay * params`, with one share and a decay for each leaf. That is exact for
+`factor * grad + decay * params`, with one factor and a decay for each leaf. That is exact for
 clipping by the global norm and for weight decay, masked or not. Any rest is passed on as it is.
 """
 
@@ -18,7 +18,7 @@ from lsos_jax.parts.pairs import unit
 
 class Upstream(NamedTuple):
     added: Vector
-    """The updates without their share of the gradient."""
+    """The updates without their multiple of the gradient."""
     decay: Vector
     """One number for each leaf."""
     limit: jax.Array
@@ -51,10 +51,10 @@ class Upstream(NamedTuple):
     def applied_to(self, grad: Vector) -> Vector:
         """The updates that they would have made of another gradient."""
 
-        def share() -> jax.Array:
+        def factor() -> jax.Array:
             return jnp.minimum(self.limit / positive_or_one(norm(grad)), 1)
 
-        return grad * branch(self.limit < jnp.inf, share, jnp.ones_like(self.limit)) + self.added
+        return grad * branch(self.limit < jnp.inf, factor, jnp.ones_like(self.limit)) + self.added
 
     def penalty(self, x: Vector) -> jax.Array:
         """The term of the objective that weight decay stands for."""

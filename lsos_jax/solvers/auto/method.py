@@ -137,7 +137,7 @@ class Iteration:
         weighted = direction * usable(state.curvature.diagonal)
         decrement, square = dots((-test.grad, direction), (weighted, direction))
 
-        # Is anything left to gain on these rows?
+        # Is any decrease left on these rows?
         negligible = ~(decrement > test.aim.negligible(scaling * test.noise, test.extent))
         exhausted = negligible & (old.phase == QUASI_NEWTON)
         level, new_rows = old.level, old.phase == START

@@ -70,7 +70,7 @@ class _Iterations(Method[AutoState]):
         state, move = repeat(iterate, (start, Move(start.point.value, no, start.k, None, no)))
         return state, info_of(move, no_rows())
 
-    def epoch(self, start: AutoState, key: jax.Array, goal: Goal, opening: jax.Array, active: jax.Array) -> AutoState:
+    def epoch(self, start: AutoState, key: jax.Array, goal: Goal, first: jax.Array, active: jax.Array) -> AutoState:
         so_far = start.passes.whole
         cheap = min(_EPOCH_WORK // (self.problem.work * self.problem.num_shards), _MOST_CHEAP_PASSES)
         usual = jnp.clip(so_far // _EPOCH_FRACTION, _FEWEST_PASSES, _MOST_PASSES)
@@ -84,12 +84,12 @@ class _Iterations(Method[AutoState]):
             exhausted = (new.k == old.k) & (new.k > start.k)
             goes_on = (new.passes.whole < limit) & ~tested & ~exhausted & (automatic | ~arrived)
             warm = automatic & (old.phase == START) & (new.phase == NEWTON)
-            goes_on = jnp.where(opening, warm, goes_on)
+            goes_on = jnp.where(first, warm, goes_on)
             if new.level is not None:
                 goes_on = (new.level > 0) | (new.phase == START) | (goes_on & (old.level == 0))
             return new, goes_on
 
-        return repeat(iterate, start, active & (~opening | (start.phase == START)))
+        return repeat(iterate, start, active & (~first | (start.phase == START)))
 
     def measure(self, state: AutoState) -> Point:
         return state.point

@@ -1,4 +1,4 @@
-"""`optimizer`: a sweep like those of `lsos_auto`, one batch at a time."""
+"""`optimizer`: preconditioned SVRG with a line search, one batch at a time."""
 
 import functools
 
@@ -13,8 +13,6 @@ from lsos_jax._core.control import when
 from lsos_jax._core.splits import as_written, left_to_compiler, splitting_mesh
 from lsos_jax._core.trees import PyTree, cast_like, is_traced
 from lsos_jax._core.vectors import Vector, all_finite, inner, largest, zero_of, zeros_like
-from lsos_jax.parts.protocols import Move
-from lsos_jax.parts.sweep import Sweep
 from lsos_jax.transforms.arguments import (
     Function,
     as_tree,
@@ -114,41 +112,37 @@ def _update(
     loss: VectorLoss,
     full: VectorLoss | None,
 ) -> tuple[Vector, OptimizerState]:
-    dtype, position, sweep = (
-        zero_of(x).dtype,
-        before.k % steps,
-        Sweep(steps, epoch.GROWTH, epoch.HIGHEST),
-    )
+    dtype, position = zero_of(x).dtype, before.k % steps
     received, value, grad = given
     value = loss(x) if value is None else jnp.asarray(value, dtype)
     grad = jax.grad(loss)(x) if grad is None else grad
     if full is None:
-        anchor, at_anchor = before.anchor._replace(known=jnp.asarray(False)), None
+        snapshot, at_snapshot = before.anchor._replace(known=jnp.asarray(False)), None
     else:
-        anchor = epoch.anchored(before, x, position == 0, full)
-        at_anchor = jax.grad(loss)(anchor.x)
+        snapshot = epoch.current_snapshot(before, x, position == 0, full)
+        at_snapshot = jax.grad(loss)(snapshot.x)
 
-    squares = [inner(each, each) for each in (grad, at_anchor) if each is not None]
+    squares = [inner(each, each) for each in (grad, at_snapshot) if each is not None]
     sound, altered = all_finite(value, received - grad, squares), largest(received - grad) > 0
     live = before.live.map(lambda old, entry: old | (sound & (entry != 0)), received)
     upstream = Upstream.of(received, grad.where(live), x, sound & altered)
-    batch = Batch(loss, x, value, grad, at_anchor, upstream)
+    batch = Batch(loss, x, value, grad, at_snapshot, upstream)
 
     def stepped(carry: tuple[OptimizerState, Vector]) -> tuple[OptimizerState, Vector]:
-        state, change, share = take_step(carry[0], batch, jnp.asarray(steps, dtype))
-        sums = sweep.searched(state.epoch, Move(share * state.ceiling, share > 0, 0), state.ceiling)
-        sums = sums._replace(losses=sums.losses + value + upstream.penalty(x))
+        state, change, fraction = take_step(carry[0], batch, jnp.asarray(steps, dtype))
+        length = jnp.where(fraction > 0, fraction, 1) * state.ceiling
+        sums = state.epoch.with_batch(length, value + upstream.penalty(x))
         return cast_like(state._replace(epoch=sums), before), change
 
     def ended(carry: tuple[OptimizerState, Vector]) -> tuple[OptimizerState, Vector]:
-        state = cast_like(epoch.judged(carry[0], sweep, x, upstream, full), before)
+        state = cast_like(epoch.ended(carry[0], steps, x, upstream, full), before)
         back = (state.anchor.x - x).where(live)
         return state._replace(overshoot=(carry[1] - back).where(~state.trusts_full_fn)), back
 
-    state = before._replace(k=before.k + 1, anchor=anchor, live=live, step_size=zero_of(x))
+    state = before._replace(k=before.k + 1, anchor=snapshot, live=live, step_size=zero_of(x))
     state, change = when(sound, stepped, (state, zeros_like(x)))
     change += state.overshoot.where(position == 0)
-    state = state._replace(epoch=sweep.add(state.epoch, position, x + change - anchor.x))
+    state = state._replace(epoch=state.epoch.with_iterate(x + change - snapshot.x, position, steps))
     state, change = when(position == steps - 1, ended, (state, change))
     return change, state
 

@@ -1,6 +1,6 @@
-"""What the batches' deviations say about the anchor.
+"""What the batches' deviations say about the snapshot.
 
-A deviation is a batch's gradient at the anchor, less that of `full_fn`. SVRG subtracts it from the
+A deviation is a batch's gradient at the snapshot, less that of `full_fn`. SVRG subtracts it from the
 batch's gradient. That helps as far as the two are correlated, and only if its mean is zero.
 """
 
@@ -18,7 +18,7 @@ from lsos_jax.parts.pairs import unit
 _EPOCHS, _FEWEST_STEPS = 4, 100
 """The test for a bias looks back over this many epochs, or steps if those are more."""
 _HARMLESS = 0.2
-"""A bias is ignored up to this share of the variance of an epoch's mean. That leaves room for a
+"""A bias is ignored up to this fraction of the variance of an epoch's mean. That leaves room for a
 last, short batch that is always dropped."""
 _SURE, _DOUBTFUL = 5.0, 1.0
 """The standard errors at which a bias is declared, and at which that is withdrawn."""
@@ -26,7 +26,7 @@ _FADING = 0.9
 """The weight of the past in the regression."""
 
 
-class Share(NamedTuple):
+class Regression(NamedTuple):
     """The regression of the gradients on the deviations, over this epoch's earlier steps."""
 
     lost: jax.Array
@@ -37,9 +37,9 @@ class Share(NamedTuple):
         """The multiple of a deviation that leaves the least noise: one is SVRG, and zero SGD."""
         return 1 - jnp.clip(ratio(self.lost, self.spread), 0, 1)
 
-    def observed(self, since_anchor: Vector, deviation: Vector, square: jax.Array) -> "Share":
-        lost = _FADING * self.lost - inner(since_anchor, deviation)
-        new = Share(lost, _FADING * self.spread + square)
+    def observed(self, since_snapshot: Vector, deviation: Vector, square: jax.Array) -> "Regression":
+        lost = _FADING * self.lost - inner(since_snapshot, deviation)
+        new = Regression(lost, _FADING * self.spread + square)
         return select(all_finite(new), new, self)
 
 

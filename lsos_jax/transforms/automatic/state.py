@@ -9,17 +9,17 @@ import numpy as np
 from lsos_jax._core.vectors import Vector, zero_of, zeros_like
 from lsos_jax.curvature.running import RunningKronecker
 from lsos_jax.parts.pairs import Pairs
-from lsos_jax.parts.sweep import Sums
-from lsos_jax.transforms.automatic.noise import Bias, Share
+from lsos_jax.transforms.automatic.averaging import Sums
+from lsos_jax.transforms.automatic.noise import Bias, Regression
 
 _FEWEST_PAIRS, _MOST_PAIRS, _CHEAP = 2, 6, 2**17
-"""Six pairs keep the state within 30 vectors. Every step reads them all, and a large model gains
+"""Six pairs keep the state within 30 vectors. Every step reads them all, and a large model profits
 little from them, so more than two are kept only while they have at most this many entries."""
 CACHE = "curvature", "estimate", "momentum", "pairs", "scale"
 """The curvature, and the fields that mean something only in its basis or its units."""
 
 
-class EpochStart(NamedTuple):
+class Snapshot(NamedTuple):
     """Where the epoch began."""
 
     x: Vector
@@ -35,11 +35,13 @@ class EpochStart(NamedTuple):
 
 
 class OptimizerState(NamedTuple):
+    """Saved states fix the names of these fields."""
+
     k: jax.Array
     live: Vector
     """The entries that are not frozen: those that have ever received an update."""
-    anchor: EpochStart
-    share: Share
+    anchor: Snapshot
+    share: Regression
     bias: Bias
     curvature: RunningKronecker
     """The next three are in its basis."""
@@ -51,7 +53,7 @@ class OptimizerState(NamedTuple):
     scale: jax.Array
     """The best step length for a typical batch, or zero until it is known."""
     ceiling: jax.Array
-    """The share of that length which a step tries first."""
+    """The fraction of that length which a step tries first."""
     epoch: Sums
     overshoot: Vector
     """From the last epoch's mean to its last iterate. Without `full_fn`, the next step goes back
@@ -70,8 +72,8 @@ class OptimizerState(NamedTuple):
         return cls(
             k=count,
             live=x.map(lambda leaf: jnp.zeros_like(leaf, bool)),
-            anchor=EpochStart(x, zeros, highest, jnp.asarray(False)),
-            share=Share(zero, zero),
+            anchor=Snapshot(x, zeros, highest, jnp.asarray(False)),
+            share=Regression(zero, zero),
             bias=Bias.empty(x),
             estimate=zeros,
             momentum=zeros,
@@ -95,7 +97,7 @@ class OptimizerState(NamedTuple):
 
     @property
     def objective(self) -> jax.Array:
-        """`full_fn` at the anchor, or else the last epoch's mean loss."""
+        """`full_fn` at the snapshot, or else the last epoch's mean loss."""
         return jnp.where(self.anchor.known, self.anchor.objective, self.last_loss)
 
     @property

@@ -16,8 +16,8 @@ VectorLoss = Callable[[Vector], jax.Array]
 _MOMENTUM = 0.9
 _SETTLING = 4
 """Momentum is so low that it fades this many times over in an epoch, and in the steps so far."""
-_FIRST_GAIN = 0.1
-"""The first guess of the scale promises this share of the loss."""
+_FIRST_DECREASE = 0.1
+"""The first guess of the scale promises this fraction of the loss."""
 _WARM_UP = 20
 """The steps, of the first epoch at most, over which their length rises while little is known."""
 _WEIGHT = 0.2
@@ -33,7 +33,7 @@ class Batch(NamedTuple):
     x: Vector
     value: jax.Array
     grad: Vector
-    at_anchor: Vector | None
+    at_snapshot: Vector | None
     """Its gradient there, if there is a `full_fn`."""
     upstream: Upstream
 
@@ -41,26 +41,26 @@ class Batch(NamedTuple):
 def take_step(
     state: OptimizerState, batch: Batch, steps: jax.Array
 ) -> tuple[OptimizerState, Vector, jax.Array]:
-    """The new state, the step, and the share of its first length that the search has left."""
+    """The new state, the step, and the fraction of its first length that the search has left."""
     state, grad = _denoised(state, batch, steps)
     grad = batch.upstream.applied_to(grad.where(state.live))
-    state = _observed(state, grad if batch.at_anchor is None else _clipped(state, grad))
+    state = _observed(state, grad if batch.at_snapshot is None else _clipped(state, grad))
     count = state.curvature.seen.astype(steps.dtype)
 
     past = jnp.clip(1 - _SETTLING / jnp.minimum(count, steps), 0, _MOMENTUM)
     state = state._replace(momentum=past * state.momentum + (1 - past) * state.estimate)
     ahead = past * state.momentum + (1 - past) * state.estimate  # Nesterov's form
 
-    within = _direction(state, ahead, batch.at_anchor is not None)
+    within = _direction(state, ahead, batch.at_snapshot is not None)
     direction = state.curvature.back(within).where(state.live)
-    decay = batch.upstream.penalty(direction)  # the part of its penalty that bends
+    decay = batch.upstream.penalty(direction)  # the quadratic part of its penalty
     ray = Ray(
         lambda t: batch.loss(batch.x + t * direction) + t * (t * decay),
         batch.value,
         inner(batch.grad, direction),
         inner(ahead, within),
     )
-    guess = ratio(_FIRST_GAIN * positive_or_one(jnp.abs(batch.value)), -ray.slope)
+    guess = ratio(_FIRST_DECREASE * positive_or_one(jnp.abs(batch.value)), -ray.slope)
     scale = jnp.where(state.scale > 0, state.scale, finite_or(guess, 0))
     first = state.ceiling * scale * jnp.minimum(count / jnp.minimum(_WARM_UP, steps), 1)
     found = ray.search(first)
@@ -74,20 +74,20 @@ def take_step(
 def _denoised(
     state: OptimizerState, batch: Batch, steps: jax.Array
 ) -> tuple[OptimizerState, Vector]:
-    """The batch's gradient, less the noise that it shares with its gradient at the anchor."""
-    if batch.at_anchor is None:
+    """The batch's gradient, less the noise that it shares with its gradient at the snapshot."""
+    if batch.at_snapshot is None:
         return state, batch.grad
-    deviation = (batch.at_anchor - state.anchor.grad).where(state.live).where(state.anchor.known)
+    deviation = (batch.at_snapshot - state.anchor.grad).where(state.live).where(state.anchor.known)
     grad = batch.grad - jnp.where(state.trusts_full_fn, state.share.best, 0) * deviation
     square = inner(deviation, deviation)
     return state._replace(
-        share=state.share.observed(batch.grad - batch.at_anchor, deviation, square),
+        share=state.share.observed(batch.grad - batch.at_snapshot, deviation, square),
         bias=state.bias.observed(deviation, square, steps),
     ), grad
 
 
 def _clipped(state: OptimizerState, estimate: Vector) -> Vector:
-    """After one huge value, x must stay so near the anchor that an update can return exactly."""
+    """After one huge value, x must stay so near the snapshot that an update can return exactly."""
     usual = jnp.maximum(largest(state.anchor.grad), largest(state.momentum))
     return estimate / jnp.maximum(ratio(largest(estimate) / _OUTLIER, usual), 1)
 

@@ -1,0 +1,284 @@
+"""Families of generated and classical problems, each with a judge that does not use `lsos_jax`.
+
+A family yields `Case`s. Importing this needs the folder `tests` beside it, for NIST's regressions
+and the problems of More, Garbow and Hillstrom.
+"""
+
+import functools
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import scipy.optimize
+import scipy.sparse
+import scipy.stats
+from jax.flatten_util import ravel_pytree
+from scipy.interpolate import BSpline
+
+import lsos_jax as lsos
+
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
+import hard_problems
+import nist
+
+
+class Case(NamedTuple):
+    name: str
+    objective: Any
+    start: Any
+    data: Any
+    is_solution: Callable[[Any], bool]
+
+
+def of_loss(name, loss, start, data, l2=0.0, convex=False, slack=1e-7):
+    """A solution is a point from which SciPy's L-BFGS gains no more than `slack` of the objective."""
+    wide = functools.partial(jax.tree.map, lambda a: 1.0 * np.asarray(a, np.float64))
+    unflatten = ravel_pytree(wide(start))[1]
+
+    def is_solution(params):
+        rows = jax.tree.map(lambda a: wide(a) if a.dtype.kind == "f" else a, data)
+
+        @jax.jit
+        @jax.value_and_grad
+        def both(x, rows):
+            return jax.vmap(loss, (None, 0))(unflatten(x), rows).mean() + l2 / 2 * x @ x
+
+        x, rows = ravel_pytree(wide(params))[0], jax.device_put(rows)
+        options = {"maxiter": 30, "ftol": 0, "gtol": 0}
+        end = scipy.optimize.minimize(both, x, (rows,), "L-BFGS-B", jac=True, options=options)
+        return not both(x, rows)[0] - end.fun > slack * abs(end.fun) + 1e-18
+
+    return Case(name, lsos.finite_sum(loss, l2, convex=convex), start, data, is_solution)
+
+
+def regressions():
+    """NIST's 27, from both starts, against the certified sum of squares."""
+    for name in nist.MODELS:
+        residual, data, record = nist.regression(name)
+        objective = lsos.finite_sum(lambda b, row, residual=residual: residual(b, row) ** 2 / 2)
+
+        def is_solution(b, residual=residual, data=data, record=record):
+            return np.sum(residual(b, data) ** 2) <= record["squares"] * (1 + 1e-5) + 1e-20
+
+        for number, start in enumerate(record["starts"], 1):
+            yield Case(f"{name} {number}", objective, 1.0 * start, data, is_solution)
+
+
+def classics(one_row=False):
+    """Those of More, Garbow and Hillstrom, also from starts 10 and 100 times as far."""
+    for function, start in hard_problems.STARTS.items():
+        residuals, start = jax.jit(function), np.array(start, float)
+
+        def loss(x, i, function=function):
+            return jnp.sum(function(x) ** 2) / 2 if one_row else function(x)[i] ** 2 / 2
+
+        def is_solution(x, residuals=residuals):
+            end = scipy.optimize.least_squares(residuals, x, method="lm")
+            return np.sum(residuals(x) ** 2) / 2 <= end.cost * (1 + 1e-6) + 1e-20
+
+        objective, rows = lsos.finite_sum(loss), np.arange(1 if one_row else len(residuals(start)))
+        for far in (1, 10) if one_row else (1, 10, 100):
+            if np.isfinite(np.sum(residuals(far * start) ** 2)):
+                yield Case(f"{function.__name__} x{far}", objective, far * start, rows, is_solution)
+
+
+def one_row():
+    """A whole objective as one row."""
+    yield from classics(one_row=True)
+
+
+def large_rows():
+    """The same, with hundreds of parameters."""
+    rng, row = np.random.default_rng(0), np.zeros(1)
+    scales = 10 ** rng.uniform(-3, 3, 500)
+
+    def valleys(x, _):
+        return jnp.sum(100 * (x[1::2] - x[::2] ** 2) ** 2 + (1 - x[::2]) ** 2)
+
+    def chain(x, _):
+        return jnp.sum(jnp.diff(x * scales) ** 2 + jnp.cosh(x * scales - np.linspace(0, 1, 500))[1:])
+
+    yield of_loss("valleys", valleys, rng.normal(size=400), row)
+    yield of_loss("chain in any units", chain, np.zeros(500), row)
+    for rank in 2, 20:
+        A = rng.uniform(0, 300, (400, rank)) @ rng.uniform(0, 300, (rank, 200))
+        yield of_loss(f"rank {rank}", lambda x, A: jnp.sum((A @ x - 1) ** 2), np.ones(200), A[None])
+
+
+def log_loss(w, row):
+    return jax.nn.softplus(-row[1] * (row[0] @ w))
+
+
+def student(p, row):
+    mean = row[0] @ p["w"] + p["b"]
+    return -jax.scipy.stats.t.logpdf(row[1], jnp.exp(p["freedom"]), mean, jnp.exp(p["spread"]))
+
+
+def correlated(rng, rows, columns, decades=2):
+    axes = scipy.stats.ortho_group.rvs(columns, random_state=rng)
+    return rng.normal(size=(rows, columns)) * np.logspace(0, -decades, columns) @ axes
+
+
+def labels(rng, X, noise=1.0):
+    margins = X @ rng.normal(size=X.shape[1])
+    return np.sign(2 * margins / margins.std() + noise * rng.logistic(size=len(margins)))
+
+
+def likelihoods():
+    """Smooth losses of up to 160 parameters, on a few thousand rows."""
+    rng = np.random.default_rng(0)
+    X = correlated(rng, 4000, 40)
+    yield of_loss("logistic", log_loss, np.zeros(40), (X, labels(rng, X)), 1e-7, True)
+    X = X * 10 ** rng.uniform(-2, 2, 40)
+    y = 30 * (X @ rng.normal(size=40) + rng.standard_t(3, 4000))
+    start = {"w": np.zeros(40), "b": 0.0, "spread": 0.0, "freedom": 1.0}
+    yield of_loss("Student's t", student, start, (X, y))
+    y = X[:, 0] / X[:, 0].std() + rng.standard_cauchy(4000)
+    yield of_loss("Huber", lambda w, r: optax.huber_loss(r[0] @ w, 10 * r[1]), np.zeros(40), (X, y))
+
+    def softmax(w, row):
+        return optax.softmax_cross_entropy_with_integer_labels(row[0] @ w, row[1])
+
+    X = correlated(rng, 3000, 20, 1)
+    classes = np.argmax(X @ rng.normal(0, 3, (20, 6)) + rng.gumbel(size=(3000, 6)), 1)
+    yield of_loss("softmax", softmax, np.zeros((20, 6)), (X, classes), 1e-5, True)
+
+    def smoothed(w, row):
+        return log_loss(w, row) + 1e-3 * jnp.sum(jnp.diff(w.reshape(3, -1), 2) ** 2)
+
+    Z, knots = rng.beta(2, 7, (3, 8000)), np.arange(-3, 51) / 47
+    X = np.hstack([BSpline.design_matrix(z / z.max() * 0.99999, knots, 3).toarray() for z in Z])
+    y = np.sign(np.sin(15 * Z).sum(0) + rng.logistic(size=8000))
+    yield of_loss("splines", smoothed, np.zeros(150), (X, y), 1e-7, True)
+
+
+def far_starts():
+    """Student's t in float32, with targets far larger than the start suggests."""
+    start = jax.tree.map(np.float32, {"w": np.zeros(60), "b": 0, "spread": 0, "freedom": 1})
+    for seed in range(20):
+        rng = np.random.default_rng(100 + seed)
+        X, noise = rng.normal(size=(1000, 60)), rng.standard_t(3, 1000)
+        data = X.astype("f4"), (150 * (X @ rng.normal(size=60) + noise)).astype("f4")
+        yield of_loss(f"seed {seed}", student, start, data, slack=1e-4)
+
+
+def many_rows():
+    """300,000 rows in sorted order, some with a category of a dozen rows."""
+    rng, count = np.random.default_rng(0), 300_000
+    X = correlated(rng, count, 20)
+    y = labels(rng, X)
+    order = np.argsort(y, kind="stable")
+    yield of_loss("sorted labels", log_loss, np.zeros(20), (X[order], y[order]), 1e-7, True)
+    shares = 3.0 ** -np.arange(10)
+    groups = np.sort(rng.choice(10, count, p=shares / shares.sum()))
+    X = np.c_[X[:, :10], np.eye(10)[groups]]
+    counts = 1.0 * rng.poisson(np.exp(X @ rng.normal(0, 0.5, 20)))
+
+    def poisson(w, row):
+        return jnp.exp(row[0] @ w) - row[1] * (row[0] @ w)
+
+    yield of_loss("rare counts", poisson, np.zeros(20), (X, counts), 0.0, True)
+    y = 10 * (X @ rng.normal(size=20) + rng.standard_t(3, count))
+    start = {"w": np.zeros(19), "b": 0.0, "spread": 0.0, "freedom": 1.0}
+    yield of_loss("rare Student's t", student, start, (np.delete(X, 10, 1), y))
+
+
+def layers():
+    """Matrices of parameters: small networks, a factorisation and a softmax regression."""
+    rng = np.random.default_rng(0)
+    X = correlated(rng, 2000, 30, 1) + 0.3
+    classes = np.argmax(np.tanh(X @ rng.normal(size=(30, 10))) @ rng.normal(size=(10, 10)), 1)
+
+    def classify(p, row):
+        logits = (jnp.tanh(row[0] @ p[0] + p[1]) if len(p) > 2 else row[0]) @ p[-2] + p[-1]
+        return optax.softmax_cross_entropy_with_integer_labels(logits, row[1])
+
+    yield of_loss("softmax", classify, [np.zeros((30, 10)), np.zeros(10)], (X, classes), 1e-5, True)
+    for width in 12, 24:
+        first, second = rng.normal(0, 0.2, (30, width)), rng.normal(0, 0.2, (width, 10))
+        start = [first, np.zeros(width), second, np.zeros(10)]
+        yield of_loss(f"network of {width}", classify, start, (X, classes), 1e-3)
+    (i, j), (U, V) = rng.integers(200, size=(2, 10_000)), rng.normal(size=(2, 200, 3))
+    data = i, j, np.sum(U[i] * V[j], 1) + rng.normal(size=10_000)
+
+    def product(p, row):
+        return (p[0][row[0]] @ p[1][row[1]] - row[2]) ** 2 / 2
+
+    yield of_loss("factorisation", product, list(rng.normal(0, 0.1, (2, 200, 3))), data, 1e-4)
+
+
+def stationary_starts():
+    """A saddle at the start, or a minimiser of exactly zero."""
+    for size in 1, 20, 150:
+        targets = np.linspace(1, 2, 400 * size).reshape(400, size)
+        objective = lsos.finite_sum(lambda p, y: jnp.sum((p[0] * p[1] - y) ** 2))
+
+        def is_solution(p, targets=targets):
+            return np.allclose(p.prod(0), targets.mean(0), rtol=1e-5)
+
+        yield Case(f"saddle of {size}", objective, np.zeros((2, size)), targets, is_solution)
+    X = np.random.default_rng(0).normal(size=(300, 5))
+    for power in 2, 4:
+        objective = lsos.finite_sum(lambda w, x, power=power: (x @ w) ** power)
+        yield Case(f"power {power}", objective, np.ones(5), X, lambda w: np.abs(w).max() < 1e-4)
+
+
+def of_logistic(name, X, y, l2=0.0, l1=None, lower=None):
+    """A solution has a least subgradient that is tiny beside each column."""
+    sizes = np.sqrt(np.ravel((X * X).mean(0)))
+
+    def is_solution(w):
+        grad = X.T @ (-y * scipy.special.expit(-y * (X @ w))) / len(y) + l2 * w
+        if l1:
+            grad = np.where(w == 0, grad - np.clip(grad, -l1, l1), grad + l1 * np.sign(w))
+        if lower is not None:
+            grad = np.where(w <= lower, np.minimum(grad, 0), grad)
+        return np.all(np.abs(grad) <= 1e-5 * sizes + 1e-12)
+
+    objective = lsos.logistic(l2, l1=l1, bounds=None if lower is None else (lower, None))
+    return Case(name, objective, np.zeros(X.shape[1]), lsos.dataset(X, y), is_solution)
+
+
+def linear():
+    """Logistic regression on ill-conditioned columns."""
+    rng = np.random.default_rng(0)
+    for columns, noise in (20, 1), (100, 1), (100, 0), (300, 1):
+        X = correlated(rng, 5000, columns)
+        yield of_logistic(f"{columns} columns, noise {noise}", X, labels(rng, X, noise), 1e-7)
+
+
+def wide():
+    """The same, with fewer rows than columns."""
+    rng = np.random.default_rng(0)
+    for rows, columns in (100, 3000), (1000, 800):
+        X = rng.normal(size=(rows, 20)) @ rng.normal(size=(20, columns))
+        X += rng.normal(size=X.shape)
+        yield of_logistic(f"{rows} by {columns}", X, labels(rng, X), 1 / rows)
+
+
+def nonsmooth():
+    """The same, with l1 or bounds."""
+    rng = np.random.default_rng(0)
+    text = scipy.sparse.random_array((3000, 5000), density=0.005, rng=rng).tocsr()
+    common = rng.normal(size=(100, 10)) @ rng.normal(size=(10, 2000)) + rng.normal(size=(100, 2000))
+    sets = correlated(rng, 3000, 40), correlated(rng, 3000, 200, 3), text, common
+    for X in sets:
+        y, name = labels(rng, X), " by ".join(map(str, X.shape))
+        most = float(np.abs(X.T @ y).max() / (2 * len(y)))
+        for fraction in 0.1, 0.01:
+            yield of_logistic(f"{name}, l1 {fraction}", X, y, l1=fraction * most)
+        yield of_logistic(f"{name}, bounds", X, y, 1e-2 / len(y), lower=0.0)
+
+
+FAMILIES = {
+    family.__name__: family
+    for family in (
+        *(regressions, classics, one_row, large_rows, likelihoods, far_starts, many_rows),
+        *(layers, stationary_starts, linear, wide, nonsmooth),
+    )
+}
