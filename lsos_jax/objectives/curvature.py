@@ -32,6 +32,8 @@ class Request(NamedTuple):
     settled: jax.Array | bool = True
     """Whether tiny or huge curvature may be put down to a parameter's units. Early in the fit of a
     network, it belongs to units that have not yet begun to learn."""
+    exact: jax.Array | bool = False
+    """Whether to pay the estimator's `price`, if it has one."""
 
 
 class Estimator(abc.ABC):
@@ -39,6 +41,7 @@ class Estimator(abc.ABC):
 
     Attributes:
         passes: the data passes that an estimate takes.
+        price: the further passes for the Hessian itself, if that can be had and costs much.
         interval: the fewest iterations between two estimates for which their time is well spent.
         distrust: a new dense matrix knows better than the L-BFGS pairs only after a step that makes
             this fraction of the objective. For a Gauss-Newton matrix that is Fletcher and Xu's fifth.
@@ -46,6 +49,7 @@ class Estimator(abc.ABC):
     """
 
     passes: float = 1
+    price: int | None = None
     interval = 20
     distrust = 0.2
     dense = False

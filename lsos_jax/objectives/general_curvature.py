@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.control import one_at_a_time
+from lsos_jax._core.control import one_at_a_time, when
 from lsos_jax._core.numerics import dot, finite_or, in_units_of, positive_or_one, sum_rows
 from lsos_jax._core.random import mix, noise_like
 from lsos_jax.curvature.dense import Cholesky, Dense
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 _MOST_DENSE = 256
 """A dense matrix costs one Hessian product, or several sketches, for each parameter."""
+_SPANNED = 64
+"""Up to so many parameters, the L-BFGS pairs learn all that the Hessian itself could tell."""
 _SKETCHES_A_PARAMETER, _FEWEST_DENSE_SKETCHES = 16, 256
 """For a dense matrix. Up to that many rows, each is a sketch of its own, and the matrix exact."""
 _CHEAP = 2**18
@@ -40,34 +42,53 @@ otherwise set apart entries that behave alike, and L-BFGS would have to learn ea
 
 
 def estimator_for(problem: "GeneralProblem", diagonal: bool) -> Estimator:
-    dense = problem.size <= _MOST_DENSE and not diagonal
-    if problem.total_rows < (problem.size if dense else FEWEST_SKETCHES):
-        return ExactHessian(problem) if dense else EquilibratedHessian(problem)
-    if dense:
-        return GaussNewton(problem)
+    if problem.size <= _MOST_DENSE and not diagonal:
+        return DenseMatrix(problem)
+    if problem.total_rows < FEWEST_SKETCHES:
+        return EquilibratedHessian(problem)
     # The part of a Kronecker product that belongs to the free entries has no cheap inverse.
     return KroneckerFactors(problem, problem.penalty.smooth and not diagonal)
 
 
-class _DenseEstimator(Estimator):
+class DenseMatrix(Estimator):
+    """The Gauss-Newton matrix from sketches, or the Hessian with its eigenvalues made positive.
+
+    Sketches need as many rows as parameters. And they cannot see what all rows share, such as a
+    penalty inside the loss.
+    """
+
     dense = True
+
+    def __init__(self, problem: "GeneralProblem") -> None:
+        self.problem, size = problem, problem.size
+        self._sketched = problem.total_rows >= size
+        if self._sketched:
+            self.interval = 1 if problem.total_rows * size**2 <= _CHEAP else 5
+        else:
+            self.passes = size + 1
+            self.interval = 1 if size * (problem.work + size**2) <= _CHEAP else 20
+        if size > _SPANNED:
+            self.price = size if self._sketched else 0
+
+    def __call__(self, sample: Any, request: Request) -> Curvature:
+        if not self._sketched:
+            sizes = sample.grad_sizes()
+            scaled, diagonal = self._hessian(sample, sizes, request)
+        else:
+            scaled, diagonal, sizes = self._gauss_newton(sample, request)
+            if self.price and request.exact is not False:
+                scaled, diagonal = when(
+                    request.exact, lambda _: self._hessian(sample, sizes, request), (scaled, diagonal)
+                )
+        rest = jnp.diag(jnp.maximum(1 - jnp.diagonal(scaled), 0))
+        return Curvature(self.kept(Dense(usable(diagonal), (scaled + rest)[None])), diagonal, sizes)
 
     def blank(self) -> Preconditioner:
         matrix = self.zeros(1, self.problem.size, self.problem.size)
         return Cholesky(matrix) if self.once else Dense(matrix[0, 0], matrix)
 
-    def _from(self, scaled: jax.Array, diagonal: jax.Array, sizes: jax.Array) -> Curvature:
-        """`scaled` is the loss's matrix in units of the whole diagonal, and is filled up to one."""
-        rest = jnp.diag(jnp.maximum(1 - jnp.diagonal(scaled), 0))
-        return Curvature(self.kept(Dense(usable(diagonal), (scaled + rest)[None])), diagonal, sizes)
-
-
-class GaussNewton(_DenseEstimator):
-    def __init__(self, problem: "GeneralProblem") -> None:
-        self.problem = problem
-        self.interval = 1 if problem.total_rows * problem.size**2 <= _CHEAP else 5
-
-    def __call__(self, sample: Any, request: Request) -> Curvature:
+    def _gauss_newton(self, sample: Any, request: Request) -> tuple[jax.Array, ...]:
+        """The loss's matrix in units of the whole diagonal; that diagonal; the gradients' sizes."""
         problem = self.problem
         count = max(_SKETCHES_A_PARAMETER * problem.size, _FEWEST_DENSE_SKETCHES)
 
@@ -78,7 +99,20 @@ class GaussNewton(_DenseEstimator):
         matrix, squares = map(problem.sum_shards, sample.total(sums))
         diagonal = jnp.diagonal(matrix) + problem.ridge
         scaled = finite_or(in_units_of(usable(diagonal), matrix), 0)
-        return self._from(scaled, diagonal, _grad_sizes(squares, request))
+        return scaled, diagonal, _grad_sizes(squares, request)
+
+    def _hessian(
+        self, sample: Any, sizes: jax.Array, request: Request
+    ) -> tuple[jax.Array, jax.Array]:
+        """Likewise. On many rows, several products at once would take too much memory."""
+        matrix = self.problem.matrix_of(sample.loss_hessian(), in_turn=self._sketched)
+        matrix = finite_or(matrix, 0)
+        diagonal = _whole_diagonal(self.problem, jnp.abs(jnp.diagonal(matrix)), sizes, request)
+        scaled = in_units_of(usable(diagonal), matrix)
+        if self.problem.convex:
+            return scaled, diagonal
+        values, vectors = one_at_a_time(lambda: jnp.linalg.eigh(scaled))
+        return dot(vectors * jnp.abs(values)[None, :], vectors.T), diagonal
 
 
 class KroneckerFactors(Estimator):
@@ -99,32 +133,16 @@ class KroneckerFactors(Estimator):
         return Kronecker.blank(self._layers.groups, self.problem.dtype)
 
 
-class ExactHessian(_DenseEstimator):
-    """With its eigenvalues made positive. It serves where there are too few rows for sketches."""
-
-    def __init__(self, problem: "GeneralProblem") -> None:
-        self.problem, self.passes = problem, problem.size + 1
-        self.interval = 1 if problem.size * (problem.work + problem.size**2) <= _CHEAP else 20
-
-    def __call__(self, sample: Any, request: Request) -> Curvature:
-        matrix = finite_or(self.problem.matrix_of(sample.loss_hessian()), 0)
-        diagonal, sizes = _with_least_curvature(jnp.abs(jnp.diagonal(matrix)), sample, request)
-        scaled = in_units_of(usable(diagonal), matrix)
-        if not self.problem.convex:
-            values, vectors = one_at_a_time(lambda: jnp.linalg.eigh(scaled))
-            scaled = dot(vectors * jnp.abs(values)[None, :], vectors.T)
-        return self._from(scaled, diagonal, sizes)
-
-
 class EquilibratedHessian(Estimator):
-    """Likewise, for many parameters."""
+    """A diagonal, for many parameters and too few rows to sketch."""
 
     passes = _ROUNDS + 1
     interval = 4 * (_ROUNDS + 1)
 
     def __call__(self, sample: Any, request: Request) -> Curvature:
         own = _equilibrated(sample.loss_hessian(), sample.x, request.seed)
-        diagonal, sizes = _with_least_curvature(own, sample, request)
+        sizes = sample.grad_sizes()
+        diagonal = _whole_diagonal(self.problem, own, sizes, request)
         typical = geometric_mean(diagonal)
         levelled = typical * excess(usable(diagonal) / typical, 1 / _ALIKE, _ALIKE)
         return Curvature(Diagonal(levelled), diagonal, sizes)
@@ -137,13 +155,12 @@ def _grad_sizes(squares: jax.Array, request: Request) -> jax.Array:
     return jnp.sqrt(squares) * jnp.sqrt(request.scale)
 
 
-def _with_least_curvature(
-    own: jax.Array, sample: Any, request: Request
-) -> tuple[jax.Array, jax.Array]:
-    """The whole diagonal, given the loss's `own`; and the sizes of the rows' gradients."""
-    sizes = sample.grad_sizes()
+def _whole_diagonal(
+    problem: "GeneralProblem", own: jax.Array, sizes: jax.Array, request: Request
+) -> jax.Array:
+    """Given the loss's `own`, and the sizes of the rows' gradients."""
     least = LEAST_CURVATURE * (sizes / jnp.sqrt(request.scale)) ** 2
-    return jnp.maximum(own, least) + sample.problem.ridge, sizes
+    return jnp.maximum(own, least) + problem.ridge
 
 
 def _equilibrated(product: LinearMap, like: jax.Array, seed: jax.Array) -> jax.Array:

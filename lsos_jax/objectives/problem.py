@@ -250,9 +250,9 @@ class Problem(abc.ABC):
         """
         return same_on_devices(value, self.shard.axis) if self.shard else value
 
-    def matrix_of(self, product: LinearMap) -> jax.Array:
+    def matrix_of(self, product: LinearMap, in_turn: bool = False) -> jax.Array:
         """A symmetric map as a matrix."""
-        columns = None if self.shard else _COLUMNS_AT_ONCE  # devices exchange only vectors
+        columns = None if in_turn or self.shard else _COLUMNS_AT_ONCE  # devices exchange only vectors
         identity = jnp.eye(self.size, dtype=self.dtype)
         if columns and self.size <= columns:
             return jax.vmap(product)(identity)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.control import branch, repeat
-from lsos_jax._core.numerics import dot, epsilon
+from lsos_jax._core.numerics import dot, epsilon, ratio
 from lsos_jax.objectives.problem import Point, Problem
 
 _GROWING = 1e-3
@@ -20,19 +20,21 @@ def falls_without_end(
     """Whether the objective falls all the way along a ray from x that leads away from zero.
 
     The ray scales every entry that no penalty or bound restrains. If that fails, it scales only
-    the growing ones, and the fall must then be bottomless: a tail of a few entries that has nothing
-    more to give is no reason to call the others unfinished.
+    those that grow fastest, and the fall must then be bottomless: a tail of a few entries that has
+    nothing more to give is no reason to call the others unfinished.
     """
     penalty, x = problem.penalty, point.x
     open_ended = jnp.where(x > 0, penalty.upper == jnp.inf, penalty.lower == -jnp.inf)
     loose = (penalty.ridge == 0) & open_ended
+    growth = jnp.where(loose, ratio(jnp.abs(x), jnp.abs(previous)), 0)
     growing = loose & (jnp.abs(x) > (1 + _GROWING) * jnp.abs(previous))
+    fastest = growing & (growth**2 >= jnp.max(growth))
 
     def try_ray(
         carry: tuple[jax.Array, jax.Array],
     ) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
         second = carry[0]
-        ray = jnp.where(jnp.where(second, growing, loose), x, 0)
+        ray = jnp.where(jnp.where(second, fastest, loose), x, 0)
         first = dot(point.grad, ray) + penalty.slope(x, ray)
         end = _follow(problem, x, ray, first, (first < 0) | (suspected & (first == 0) & ~second))
         found = end.falling & (~second | (~end.stopped & (end.rate >= -first / 2)))

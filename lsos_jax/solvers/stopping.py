@@ -39,7 +39,7 @@ _BY_BITS = {
     64: (Accuracy(1e-6, 3e-13), Accuracy(1e-4, 1e-11)),
     32: (Accuracy(1e-4, 3e-6), Accuracy(3e-3, 1e-5)),
 }
-_MUCH = 1e-3
+_MUCH, _FAR = 1e-3, 2
 _PRECISE = 4096
 """However huge an entry is, its rounding excuses no more than about this fraction of the objective."""
 
@@ -132,6 +132,12 @@ class StoppingTest:
         extent = jnp.minimum(self.extent, size / (_PRECISE * epsilon(value)))
         return rounding_of_x(extent), rounding(value, extent)
 
+    def added_rounding(self, x: jax.Array) -> jax.Array:
+        """By how much the objective's rounding is larger at x. Far along a flat direction it is
+        large enough to pass for a decrease."""
+        value, extent = self.point.value, dot(x * self._diagonal, x)
+        return rounding(value, extent) - rounding(value, _FAR**2 * self.extent)
+
     def nears_zero(self) -> jax.Array:
         """Whether x is lost beside the way that it has come, and the objective shrinks with it."""
         lost = self.extent <= epsilon(self.extent) * self._progress.decrease
@@ -158,9 +164,10 @@ def least_curvatures(problem: Problem, diagonal: jax.Array) -> jax.Array:
 def looks_solved(problem: Problem, point: Point) -> jax.Array:
     """Whether a start is worth a test. At a guess, |g|'|x| is of the objective's own size.
 
-    At a solution it is far smaller; or far larger, where an exact fit has left no objective.
+    At a solution it is far smaller; or far larger, where an exact fit has left no objective. An
+    entry that is still zero, and has a slope, marks a guess.
     """
     x, size = point.x, jnp.abs(point.value)
-    pull = dot(jnp.abs(problem.penalty.least_subgradient(x, point.grad)), jnp.abs(x))
-    stands_out = (pull < _MUCH * size) | (size < _MUCH * pull)
-    return (point.grad_norm == 0) | ((pull > 0) & stands_out)
+    slopes = jnp.abs(problem.penalty.least_subgradient(x, point.grad))
+    pull, at_zero = sums(slopes * jnp.abs(x), jnp.where(x == 0, slopes, 0))
+    return (at_zero == 0) & ((pull <= _MUCH * size) | (size < _MUCH * pull))

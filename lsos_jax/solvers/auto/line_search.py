@@ -15,6 +15,7 @@ from lsos_jax._core.numerics import finite_or, ratio
 from lsos_jax._core.trees import select
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.parts.monotone import Segment
+from lsos_jax.solvers.stopping import StoppingTest
 
 _SUFFICIENT_DECREASE, _STEEP = 1e-4, 0.9
 """The constants of Wolfe's conditions."""
@@ -37,10 +38,8 @@ class Found(NamedTuple):
 
 def line_search(
     problem: Problem,
-    start: Point,
+    test: StoppingTest,
     path: Callable[[jax.Array], jax.Array],
-    noise: jax.Array,
-    visible: jax.Array,
     wanted: jax.Array,
     any_point: jax.Array,
     strict: jax.Array,
@@ -48,18 +47,20 @@ def line_search(
     """From t = 1, shorten the step until it decreases enough, or lengthen it while it ends steeply.
 
     Args:
-        noise: the change of the objective that rounding x may cause.
-        visible: the least difference of two values that is not rounding.
+        test: the one at the start, which knows what rounding is there.
         wanted: without it, no trial is made.
         any_point: keep the first trial, whatever it finds.
         strict: a trial must lower the value visibly, or else the gradient's norm.
     """
+
+    start, (noise, visible) = test.point, test.roundings()
 
     def trial(carry: tuple[jax.Array, Found]) -> tuple[tuple[jax.Array, Found], jax.Array]:
         t, best = carry
         end = problem.evaluate(path(t))
         first, last, decrease = Segment.between(start, end, problem.penalty.rise(start.x, end.x), visible)
         enough = decrease > -_SUFFICIENT_DECREASE * first + best.decrease - noise
+        enough &= decrease > test.added_rounding(end.x) - noise
         enough &= ~strict | (decrease > visible) | (end.grad_norm < start.grad_norm)
         good = materialised((enough & (first < noise + decrease)) | any_point)
         quadratic = jnp.abs(decrease + (first + last) / 2) <= _QUADRATIC * jnp.abs(decrease)

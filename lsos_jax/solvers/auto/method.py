@@ -23,7 +23,7 @@ import numpy as np
 from lsos_jax._core.control import when
 from lsos_jax._core.numerics import dots, nan_unless, ratio
 from lsos_jax._core.random import seed_from
-from lsos_jax._core.trees import cast_like
+from lsos_jax._core.trees import cast_like, select
 from lsos_jax._core.vectors import all_finite
 from lsos_jax.curvature.preconditioner import restricted, usable
 from lsos_jax.objectives.blocks import num_levels
@@ -38,7 +38,7 @@ from lsos_jax.solvers.stopping import Progress, StoppingTest, Verdict, looks_sol
 
 START, QUASI_NEWTON, NEWTON = range(3)
 """The phases. At the start, the point has not been evaluated."""
-_FEWEST_PAIRS, _MOST_PAIRS, _WORK_A_PAIR = 8, 50, 24
+_FEWEST_PAIRS, _MOST_PAIRS, _WORK_A_PAIR = 8, 64, 24
 """Within these limits, the pairs take about a sixth of a pass's operations."""
 _OLD, _AGEING = 20, 5
 """A preconditioner is old after so many iterations, if those are also a fifth of all so far."""
@@ -55,6 +55,13 @@ _POOR = 1e-4
 """A shortened step has failed if it makes less than this fraction of its predicted decrease."""
 
 
+class Purchase(NamedTuple):
+    """When the Hessian itself was last formed."""
+
+    passes: jax.Array
+    value: jax.Array
+
+
 class AutoState(NamedTuple):
     k: jax.Array
     num_rejected: jax.Array
@@ -66,6 +73,8 @@ class AutoState(NamedTuple):
     curvature: Curvature
     age: jax.Array
     """The iterations that the curvature has served."""
+    purchase: Purchase | None
+    """None unless the Hessian has a price."""
     pairs: Pairs
     damping: jax.Array | None
     """Levenberg and Marquardt's, of M. None where the problem needs none."""
@@ -120,6 +129,7 @@ class Iteration:
             point=point,
             curvature=Curvature(self.estimator.blank(), zeros, zeros),
             age=count,
+            purchase=None if self.estimator.price is None else Purchase(count, zero + jnp.inf),
             pairs=Pairs.empty(max(memory, _FEWEST_PAIRS), x),
             damping=zero + self.estimator.first_damping if damped else None,
             radius=zero,
@@ -130,7 +140,7 @@ class Iteration:
         )
 
     def __call__(self, old: AutoState, key: jax.Array) -> tuple[AutoState, Move]:
-        state, point = self._with_fresh_curvature(old, key), old.point
+        (state, renewal), point = self._with_fresh_curvature(old, key), old.point
         progress = Progress(old.initial_value - point.value, old.largest_grad)
         test = StoppingTest(self._sample(old.level), point, state.curvature, progress)
         direction, scaling, box, verdict, num_products = self._propose(state, test)
@@ -157,14 +167,12 @@ class Iteration:
             return jnp.where(new_rows, point.x, x if box is None else jnp.clip(x, *box))
 
         # Where the test is all but met, a step that only rounding favours would let x drift.
-        (noise, visible), strict = test.roundings(), verdict.acceptable
-        problem = self._sample(level)
-        found = line_search(problem, point, path, noise, visible, ~exhausted, new_rows, strict)
+        strict, visible = verdict.acceptable, test.roundings()[1]
+        found = line_search(self._sample(level), test, path, ~exhausted, new_rows, strict)
         failed = searches & (found.step < 1) & ~(found.decrease > visible + _POOR * cut * decrement)
         improved = found.decrease > visible + verdict.negligible
         needs_newton = exhausted | failed | (searches & ~improved & (old.phase == NEWTON))
 
-        renewal = jnp.where(old.age >= _STALE, self.estimator.passes, 0)
         state = state._replace(
             k=old.k + (~exhausted & (old.phase != START)),
             num_rejected=old.num_rejected + (searches & (found.step == 0)),
@@ -180,15 +188,32 @@ class Iteration:
         return cast_like(self._with_start(state, old), old), move
 
     def _with_fresh_curvature(self, state: AutoState, key: jax.Array) -> AutoState:
-        def renew(_: Curvature) -> Curvature:
-            damping, point = state.damping, state.point
-            settled = damping is None or (damping < _LITTLE_DAMPING) | (state.phase == NEWTON)
-            request = Request(point.scale, seed_from(key, state.k), settled)
-            return self.estimator(self._sample(state.level).around(point), request)
+        """Rent, then buy: form the Hessian itself once as many passes have been spent as it costs.
 
-        stale = state.age >= _STALE
-        curvature = when(stale, renew, state.curvature)
-        return state._replace(curvature=curvature, age=jnp.where(stale, 0, state.age))
+        It then serves until the objective has moved on, or until the next purchase.
+        """
+        estimator, point, purchase = self.estimator, state.point, state.purchase
+        stale, passes = state.age >= _STALE, estimator.passes
+        renews, buys = stale, False
+        if purchase is not None:
+            buys = stale & (state.passes.whole - purchase.passes >= self.problem.size)
+            buys &= state.level is None or state.level == 0
+            renews &= buys | ~(abs(purchase.value - point.value) <= estimator.distrust * self._size(state, point))
+            passes += buys * estimator.price
+            now = Purchase(state.passes.whole + jnp.int32(passes), point.value)
+            purchase = select(buys | (renews & (estimator.price == 0)), now, purchase)
+
+        def renew(_: Curvature) -> Curvature:
+            damping = state.damping
+            settled = damping is None or (damping < _LITTLE_DAMPING) | (state.phase == NEWTON)
+            request = Request(point.scale, seed_from(key, state.k), settled, buys)
+            return estimator(self._sample(state.level).around(point), request)
+
+        state = state._replace(curvature=when(renews, renew, state.curvature), purchase=purchase)
+        return state._replace(age=jnp.where(stale, 0, state.age)), jnp.where(renews, passes, 0)
+
+    def _size(self, state: AutoState, point: Point) -> jax.Array:
+        return jnp.minimum(jnp.abs(point.value), state.initial_value - point.value)
 
     def _propose(self, state: AutoState, test: StoppingTest) -> Proposal:
         """The L-BFGS direction or Newton's, in the free entries."""
