@@ -164,7 +164,8 @@ def far_starts():
         rng = np.random.default_rng(100 + seed)
         X, noise = rng.normal(size=(1000, 60)), rng.standard_t(3, 1000)
         data = X.astype("f4"), (150 * (X @ rng.normal(size=60) + noise)).astype("f4")
-        yield of_loss(f"seed {seed}", student, start, data, slack=1e-4)
+        weights = rng.normal(0, 0.1 * (seed % 2), 60).astype("f4")
+        yield of_loss(f"seed {seed}", student, start | {"w": weights}, data, slack=1e-4)
 
 
 def many_rows():

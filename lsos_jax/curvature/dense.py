@@ -27,14 +27,17 @@ class Dense(NamedTuple):
         self, damping: jax.Array | None = None, free: jax.Array | None = None
     ) -> "Cholesky":
         identity = jnp.eye(self.blocks.shape[1], dtype=self.blocks.dtype)
-        shift = epsilon(identity) ** (2 / 3) + (0 if damping is None else damping)
+        shift = jnp.full_like(self.diagonal, epsilon(identity) ** (2 / 3))
+        shift += 0 if damping is None else damping
 
-        def factor(block: jax.Array, diagonal: jax.Array, free: jax.Array | None) -> jax.Array:
+        def factor(
+            block: jax.Array, diagonal: jax.Array, shift: jax.Array, free: jax.Array | None
+        ) -> jax.Array:
             block = block if free is None else jnp.where(jnp.outer(free, free), block, identity)
-            found = inverse_cholesky(block + shift * identity)
+            found = inverse_cholesky(block + shift[None] * identity)
             return finite_or(found, identity) * lax.rsqrt(diagonal)[None]
 
-        vectors = jax.tree.map(lambda v: _by_output(v, self.blocks), (self.diagonal, free))
+        vectors = jax.tree.map(lambda v: _by_output(v, self.blocks), (self.diagonal, shift, free))
         return Cholesky(map_stacks(factor, self.blocks, *vectors))
 
 

@@ -16,7 +16,8 @@ class Preconditioner(Protocol):
         """The function v -> M^-1 v.
 
         Args:
-            damping: Levenberg and Marquardt's, as a fraction of M's own size.
+            damping: Levenberg and Marquardt's, as a fraction of M's own size. A dense M also takes
+                one for each entry.
             free: the entries to which M is restricted. The others of v are zero, and stay so.
         """
 

@@ -47,6 +47,8 @@ _OUTDATED = 1e-3
 _STALE = 2**30
 """The age of one that has to be renewed."""
 _MORE_DAMPING, _LEAST_DAMPING = 16, 1e-16
+_OWN_SIZE, _STIFFEST = 0.01, 1e30
+"""To double an entry counts as at least this fraction of the objective; and a cap against overflow."""
 _LITTLE_DAMPING = 1e-5
 """Below this, the fit has settled: see `Request.settled`."""
 _WIDEN, _NARROW = 4, 2
@@ -78,6 +80,8 @@ class AutoState(NamedTuple):
     pairs: Pairs
     damping: jax.Array | None
     """Levenberg and Marquardt's, of M. None where the problem needs none."""
+    scaling: jax.Array | None
+    """More's, of the damping. Only an M that can be renewed at every step has it."""
     radius: jax.Array
     """The longest first trial, in the norm of the Hessian's diagonal. Zero before the first step."""
     largest_grad: jax.Array
@@ -132,6 +136,7 @@ class Iteration:
             purchase=None if self.estimator.price is None else Purchase(count, zero + jnp.inf),
             pairs=Pairs.empty(max(memory, _FEWEST_PAIRS), x),
             damping=zero + self.estimator.first_damping if damped else None,
+            scaling=zeros if self.estimator.interval == 1 and not self.problem.convex else None,
             radius=zero,
             largest_grad=zeros,
             verdict=Verdict.untested(x),
@@ -141,6 +146,7 @@ class Iteration:
 
     def __call__(self, old: AutoState, key: jax.Array) -> tuple[AutoState, Move]:
         (state, renewal), point = self._with_fresh_curvature(old, key), old.point
+        state = self._with_scaling(state)
         progress = Progress(old.initial_value - point.value, old.largest_grad)
         test = StoppingTest(self._sample(old.level), point, state.curvature, progress)
         direction, scaling, box, verdict, num_products = self._propose(state, test)
@@ -212,6 +218,19 @@ class Iteration:
         state = state._replace(curvature=when(renews, renew, state.curvature), purchase=purchase)
         return state._replace(age=jnp.where(stale, 0, state.age)), jnp.where(renews, passes, 0)
 
+    def _with_scaling(self, state: AutoState) -> AutoState:
+        """An entry whose curvature fades could take any step, and be lost on a plateau.
+
+        So it is damped by its largest curvature so far, and at least by one that makes its own
+        size matter. An entry that starts at zero has no size, and may have far to go.
+        """
+        if state.scaling is None:
+            return state
+        own_size = _OWN_SIZE * ratio(state.point.scale, state.point.x**2)
+        known = jnp.where(state.k == 0, own_size, state.scaling)
+        largest = jnp.where(known > 0, jnp.maximum(known, state.curvature.diagonal), 0)
+        return state._replace(scaling=largest)
+
     def _size(self, state: AutoState, point: Point) -> jax.Array:
         return jnp.minimum(jnp.abs(point.value), state.initial_value - point.value)
 
@@ -220,6 +239,8 @@ class Iteration:
         is_newton, grad = state.phase == NEWTON, test.grad
         box, free, steepest = (None, None, None) if self.penalty.smooth else self._face(state, grad)
         damping = None if state.damping is None else jnp.where(is_newton, 0, state.damping)
+        if damping is not None and state.scaling is not None:
+            damping *= jnp.clip(ratio(state.scaling, state.curvature.diagonal), 1, _STIFFEST)
         inverse = restricted(state.curvature.preconditioner.inverse(damping, free), free)
 
         ascent, scaling = state.pairs.apply_fitted(grad if free is None else free * grad, inverse)
