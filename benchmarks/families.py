@@ -36,7 +36,7 @@ class Case(NamedTuple):
 
 
 def of_loss(name, loss, start, data, l2=0.0, convex=False, slack=1e-7):
-    """A solution is a point from which SciPy's L-BFGS gains no more than `slack` of the objective."""
+    """From a solution, SciPy's L-BFGS lowers the objective by at most the fraction `slack`."""
     wide = functools.partial(jax.tree.map, lambda a: 1.0 * np.asarray(a, np.float64))
     unflatten = ravel_pytree(wide(start))[1]
 
@@ -101,7 +101,9 @@ def large_rows():
         return jnp.sum(100 * (x[1::2] - x[::2] ** 2) ** 2 + (1 - x[::2]) ** 2)
 
     def chain(x, _):
-        return jnp.sum(jnp.diff(x * scales) ** 2 + jnp.cosh(x * scales - np.linspace(0, 1, 500))[1:])
+        return jnp.sum(
+            jnp.diff(x * scales) ** 2 + jnp.cosh(x * scales - np.linspace(0, 1, 500))[1:]
+        )
 
     yield of_loss("valleys", valleys, rng.normal(size=400), row)
     yield of_loss("chain in any units", chain, np.zeros(500), row)

@@ -12,7 +12,7 @@ import optax
 from common import run_sections
 from sklearn.datasets import load_breast_cancer
 from sklearn.preprocessing import scale
-from timing import header, row, seconds
+from timing import compile_timed, header, row, seconds
 
 import lsos_jax as lsos
 
@@ -39,16 +39,18 @@ def finite_sum(start, X, y):
 
 @jax.jit
 def optax_lbfgs(start, X, y):
-    optimiser = optax.lbfgs()
+    return minimised(lambda w: jnp.mean(loss(w, (X, y))) + L2 / 2 * w @ w, start)
 
-    def value(params):
-        return jnp.mean(loss(params, (X, y))) + L2 / 2 * params @ params
+
+def minimised(value, start):
+    optimiser = optax.lbfgs()
 
     def step(carry):
         params, state, _ = carry
         now, grad = optax.value_and_grad_from_state(value)(params, state=state)
         updates, state = optimiser.update(grad, state, params, value=now, grad=grad, value_fn=value)
-        return params + updates, state, jnp.linalg.norm(optax.tree.get(state, "grad"))
+        size = optax.tree.norm(optax.tree.get(state, "grad"))
+        return optax.apply_updates(params, updates), state, size
 
     first = start, optimiser.init(start), jnp.inf
     return jax.lax.while_loop(lambda carry: carry[2] > TOLERANCE, step, first)[0]
@@ -85,5 +87,28 @@ def cached():
         small_fit(folder)
 
 
+def many_leaves():
+    """The seconds to compile the fit of a residual network of 60 layers, which has 120 leaves."""
+    normal = np.random.default_rng(0).normal
+    start = [(jnp.asarray(normal(0, 0.05, (8, 8))), jnp.zeros(8)) for _ in range(60)]
+
+    def error(layers, example):
+        hidden, target = example
+        for kernel, bias in layers:
+            hidden += jnp.tanh(hidden @ kernel + bias)
+        return (hidden.sum() - target) ** 2
+
+    def ours(start, data):
+        return lsos.solve(lsos.lsos_auto(lsos.finite_sum(error)), start, jax.random.key(0), data)
+
+    def theirs(start, data):
+        return minimised(lambda layers: jax.vmap(error, (None, 0))(layers, data).mean(), start)
+
+    data = normal(size=(2000, 8)), normal(size=2000)
+    times = [compile_timed(fit, start, data)[1] for fit in (ours, theirs)]
+    header("120 leaves", "lsos_auto", "optax.lbfgs", "ratio")
+    row("seconds to compile", *(f"{t:.1f}" for t in times), f"{times[0] / times[1]:.2f}")
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, small_fit, cached)
+    run_sections(__doc__, small_fit, cached, many_leaves)

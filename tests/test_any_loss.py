@@ -17,10 +17,11 @@ from hypothesis import strategies as st
 import lsos_jax as lsos
 from lsos_jax import Status
 from lsos_jax._core.cost import costs
-from lsos_jax.curvature import sketches
 from lsos_jax.curvature.kronecker import Kronecker
-from lsos_jax.curvature.layers import Layer
+from lsos_jax.curvature.layers import Group, Layer
 from lsos_jax.objectives.base import prepared_objective
+from lsos_jax.objectives.curvature import Request
+from lsos_jax.objectives.sketches import sketches
 
 RNG = np.random.default_rng(8)
 FIRST, SECOND = np.sort(RNG.zipf(1.2, 3000) % 800), RNG.integers(200, size=3000)
@@ -61,7 +62,7 @@ def test_sketches_of_least_squares_average_to_its_weighted_hessian():
     X, weights = RNG.normal(size=(301, 20)) + 1, np.arange(301) % 3
     data = lsos.dataset(X, RNG.normal(size=301), weights)
     everything = problem_of(lsos.finite_sum(square), jnp.zeros(20), data).sample(jnp.ones(20))
-    draw = jax.jit(jax.vmap(lambda seed: sketches.of_hessian(everything, 16, seed)))
+    draw = jax.jit(jax.vmap(lambda seed: sketches(everything, 16, Request(1.0, seed))[0]))
     found = draw(np.arange(2000, dtype="u4")).reshape(-1, 20)
     right = (X.T * weights) @ X / weights.sum()
     np.testing.assert_allclose(found.T @ found / 2000, right, atol=0.08)
@@ -69,7 +70,9 @@ def test_sketches_of_least_squares_average_to_its_weighted_hessian():
 
 @jax.jit
 def kronecker_solve(vectors, v):
-    return Kronecker.of((Layer((4, 3), (True, True)),), vectors, jnp.asarray(0.1)).solve(v)
+    groups = (Group(Layer((4, 3), (True, True)), ((0, 12),)),)
+    factors = Kronecker.of(groups, vectors, jnp.sum(vectors**2, axis=0), jnp.asarray(0.1))
+    return factors.inverse(None, None)(v)
 
 
 @given(st.integers(0, 1000))

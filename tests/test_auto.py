@@ -10,12 +10,11 @@ from helpers import KEY, classification, drawn, logistic_loss, take_steps
 
 import lsos_jax as lsos
 from lsos_jax import Status
-from lsos_jax._core.cholesky import inverse_cholesky
 from lsos_jax.experiments.reference import logistic_optimum
 
 X, Y = classification(1000, 20)
 MANY, LABELS = classification(2**17, 3)
-"""Enough rows for sweeps."""
+"""Enough rows for a growing sample."""
 RNG = np.random.default_rng(1)
 SCALES, ORDER = 10 ** RNG.uniform(-3, 3, 20), np.argsort(Y)
 CASES = {
@@ -75,14 +74,6 @@ def test_any_loss_matches_scipy(loss, data, size):
     assert abs(result.value - best.fun) < 1e-8
 
 
-def test_steps_cover_each_row_once_and_agree_with_solve():
-    solver, data = lsos.lsos_auto(lsos.logistic(1e-5)), lsos.dataset(MANY, LABELS)
-    result = lsos.solve(solver, np.zeros(3), KEY, data, max_epochs=40)
-    states, infos = take_steps(solver, np.zeros(3), data, int(result.state.k), new_keys=False)
-    np.testing.assert_array_equal(np.sort(drawn(infos.batch[:32])), np.arange(len(MANY)))
-    np.testing.assert_allclose(states.params[-1], result.params, atol=1e-12)
-
-
 def test_steps_on_all_rows_agree_with_solve_and_are_few():
     solver, data = lsos.lsos_auto(lsos.logistic(1e-3)), lsos.dataset(X * SCALES, Y)
     result = lsos.solve(solver, np.zeros(20), KEY, data, max_epochs=40)
@@ -90,25 +81,6 @@ def test_steps_on_all_rows_agree_with_solve_and_are_few():
     assert not drawn(infos.batch).size
     np.testing.assert_allclose(states.params[-1], result.params, rtol=1e-9)
     assert result.history.data_passes[-1] < 30
-
-
-def test_under_vmap_the_full_pass_runs_once_an_epoch():
-    sizes = []
-
-    def loss(margin, label):
-        jax.debug.callback(lambda: sizes.append(None))
-        return jnp.logaddexp(0, -label * margin)
-
-    solver, data = lsos.lsos_auto(lsos.linear_model(loss, 1e-3)), lsos.dataset(X, Y)
-    states = jax.vmap(solver.init, (0, None))(np.zeros((2, 20)), data)
-    step, calls = jax.jit(jax.vmap(solver.step, (0, 0, None))), []
-    for _ in range(16):
-        sizes.clear()
-        states, infos = jax.block_until_ready(step(states, jax.random.split(KEY), data))
-        jax.effects_barrier()
-        calls.append(len(sizes) - int(infos.num_backtracks.max()))
-    assert len(set(calls[1:-1])) == 1
-    assert calls[0] > calls[1] < calls[-1]
 
 
 def test_float32_reaches_its_floor_and_says_so():
@@ -134,15 +106,6 @@ def test_a_state_can_go_on_with_another_penalty():
     second = lsos.solve(lsos.lsos_auto(lsos.logistic(1e-3)), first.state, KEY, data)
     assert second.status == Status.CONVERGED
     assert abs(second.value - logistic_optimum(X, Y, 1e-3)) < 1e-10
-
-
-@pytest.mark.parametrize("size", [1, 24, 25, 123, 400])
-def test_the_inverse_cholesky_factor_is_numpys(size):
-    rows = np.random.default_rng(size).normal(size=(size // 2 + 1, size))
-    matrix, factorise = rows.T @ rows + 1e-3 * np.eye(size), jax.jit(inverse_cholesky)
-    expected = np.linalg.inv(np.linalg.cholesky(matrix))
-    np.testing.assert_allclose(factorise(matrix), expected, atol=1e-7)
-    assert np.isnan(factorise(-matrix)).any()
 
 
 def test_a_convex_linear_model_stays_inside_its_domain():

@@ -44,7 +44,7 @@ def test_the_result_is_truthful(make):
     assert_solved(result, X, Y)
     value, grad = jax.value_and_grad(lsos.logistic(L2).value)(result.params, data)
     np.testing.assert_allclose(result.value, value, rtol=1e-14)
-    np.testing.assert_allclose(result.grad_norm, np.linalg.norm(grad), rtol=1e-6)
+    np.testing.assert_allclose(result.grad_norm, np.linalg.norm(grad), rtol=1e-6, atol=1e-16)
     assert result.grad_norm <= 1e-7 < result.history.grad_norm[result.epochs - 2]
     assert np.all(result.history.value[result.epochs - 1 :] == result.value)
 

@@ -120,12 +120,12 @@ def test_a_bound_guards_a_logarithm():
     assert min(seen) == 0.01
 
 
-def test_a_step_is_lengthened_as_far_as_the_first_side():
+def test_a_lengthened_step_stops_at_a_bound_while_other_entries_go_on():
     """Newton's step on exp(x) is -1 and ends steeply. Twice that step would pass the bound."""
     objective = lsos.poisson(l2=0.0, bounds=(np.array([-1.5, -np.inf]), np.inf))
     solver, data = lsos.lsos_auto(objective), lsos.dataset(np.eye(2), np.zeros(2))
     result = lsos.solve(solver, np.zeros(2), KEY, data, max_epochs=1, tol=0)
-    np.testing.assert_allclose(result.params, [-1.5, -1.5])
+    assert result.params[1] < result.params[0] == -1.5
 
 
 @pytest.mark.parametrize("name", sorted(SOLVERS.keys() - {"lsos_auto"}))

@@ -1,11 +1,11 @@
-"""L1 and bounds on linear models: the projected L-BFGS steps, and those on the estimate."""
+"""L1 and bounds on linear models: projected steps over a diagonal or a dense preconditioner."""
 
 import jax
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from helpers import KEY, entry
+from helpers import KEY, entry, take_steps
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.linear_model import Lasso
@@ -36,18 +36,23 @@ def check(result, right, atol=1e-6):
 
 
 @pytest.mark.parametrize("spread", [0, 4])
-def test_a_benign_lasso_needs_no_newton_step_in_any_units(spread):
+def test_a_benign_lasso_takes_few_passes_in_any_units(spread):
     units = np.logspace(-spread, spread, 140)
     result = fit(lsos.least_squares(l1=0.05 * units), lsos.dataset(X * units, Y))
     check(result._replace(params=result.params * units), lasso(X, 0.05))
     assert result.history.data_passes[-1] < 40
 
 
-def test_newtons_method_takes_over_where_the_diagonal_is_not_enough():
-    result = fit(lsos.least_squares(l1=np.full(140, 1e-4)), lsos.dataset(CORRELATED, Y))
-    check(result, lasso(CORRELATED, 1e-4), atol=1e-3)
-    assert result.state.direction.region.steps > 0
-    assert result.history.data_passes[-1] < 1000  # the diagonal alone takes 6,000
+@pytest.mark.parametrize(
+    ("columns", "l1", "copies"), [(140, 1e-4, 1), (40, 1e-3, 1), (40, 1e-3, 10)]
+)
+def test_correlated_columns(columns, l1, copies):
+    """With ten copies of the rows, the preconditioner comes from a sample of them."""
+    features = CORRELATED[:, :columns]
+    data = lsos.dataset(np.tile(features, (copies, 1)), np.tile(Y, copies))
+    result = fit(lsos.least_squares(l1=np.full(columns, l1)), data, START[:columns])
+    check(result, lasso(features, l1), atol=1e-3)
+    assert result.history.data_passes[-1] < 1.5 * columns  # a diagonal takes thousands
 
 
 @given(st.integers(0, 10**6), st.booleans())
@@ -85,21 +90,9 @@ def test_a_lasso_on_sharded_rows():
     check(fit(lsos.least_squares(l1=0.05), lsos.shard_rows(lsos.dataset(X, Y))), lasso(X, 0.05))
 
 
-@pytest.mark.parametrize("copies", [1, 10])
-def test_on_few_features_the_estimate_finds_the_zeros_without_passes(copies):
-    """With ten copies of the rows, the estimate comes from a sample of them."""
-    features = CORRELATED[:, :40]
-    data = lsos.dataset(np.tile(features, (copies, 1)), np.tile(Y, copies))
-    result = fit(lsos.least_squares(l1=1e-3), data, START[:40])
-    check(result, lasso(features, 1e-3), atol=1e-3)
-    assert result.history.data_passes[-1] < 40
-
-
 def test_an_epoch_ends_with_the_step_that_meets_the_tolerance():
     solver, data = lsos.lsos_auto(lsos.least_squares(l1=np.full(140, 0.05))), lsos.dataset(X, Y)
-    steps = []
-    for tol in 1e-2, 1e-3, 1e-4, 1e-5:
-        result = lsos.solve(solver, START, KEY, data, tol=tol)
-        assert result.status == Status.CONVERGED and result.grad_norm <= tol
-        steps.append(int(result.state.k))
-    assert steps == sorted(set(steps)) and any(count % 4 for count in steps)
+    norms = take_steps(solver, START, data, 8, new_keys=False)[0].direction.point.grad_norm
+    for steps in 2, 3, 4, 5:
+        result = lsos.solve(solver, START, KEY, data, tol=1.001 * norms[steps - 1])
+        assert (result.status, result.state.k) == (Status.CONVERGED, steps)

@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lsos_jax as lsos
-from lsos_jax._core.random import draw_rows, mix, shuffle
-from lsos_jax.parts.sampling import dealt_rows
+from lsos_jax._core.random import deal_rows, draw_rows, mix, shuffle
 
 
 def permutations(size, count):
@@ -61,15 +58,13 @@ def test_each_epoch_is_a_new_partition(new_keys):
 @given(st.integers(1, 20), st.integers(0, 50), st.integers(0, 2**32 - 1))
 def test_dealt_batches_are_a_partition_with_sizes_that_no_seed_changes(count, extra, seed):
     size = count + extra
-    problem = SimpleNamespace(num_rows=size, shard_index=0)
-    deal = jax.jit(jax.vmap(lambda batch: dealt_rows(problem, np.uint32(seed), batch, count)))
+    deal = jax.jit(jax.vmap(lambda batch: deal_rows(np.uint32(seed), batch, count, size)))
     rows = np.asarray(deal(jnp.arange(count, dtype=jnp.int32)))
     np.testing.assert_array_equal(np.sort(drawn(rows)), np.arange(size))
     assert list((rows >= 0).sum(axis=1)) == list(map(len, np.array_split(range(size), count)))
 
 
 def test_dealt_batches_do_not_follow_a_period_of_the_data():
-    problem = SimpleNamespace(num_rows=16_000, shard_index=0)
-    first, second = (dealt_rows(problem, np.uint32(seed), jnp.int32(3), 16) for seed in (0, 1))
+    first, second = (deal_rows(np.uint32(seed), jnp.int32(3), 16, 16_000) for seed in (0, 1))
     for residues in first % 16, (first - second) % 16:
         assert scipy.stats.chisquare(np.bincount(residues, minlength=16)).pvalue > 1e-4

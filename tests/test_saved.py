@@ -137,6 +137,15 @@ def test_each_form_of_lsos_autos_state_opens_and_continues(release, name):
 
 @pytest.mark.parametrize("kind", ["auto", "transformations"])
 def test_every_array_that_0_3_saved_comes_back(kind):
+    """But for what `lsos_auto` knew of the curvature, which it learns again."""
+
+    def kept(tree):
+        return {
+            name: a
+            for name, a in by_place(tree).items()
+            if kind != "auto" or ".direction." not in name
+        }
+
     def fresh():
         if kind == "transformations":
             return {name: pinned.fresh(name) for name in pinned.transformations()}
@@ -147,7 +156,7 @@ def test_every_array_that_0_3_saved_comes_back(kind):
 
     path = SAVED / f"{kind}_0.3"
     found = lsos.restore_state(path, jax.eval_shape(fresh))
-    chex.assert_trees_all_equal(by_place(found), by_place(as_saved(path)))
+    chex.assert_trees_all_equal(kept(found), kept(as_saved(path)))
 
 
 def test_whatever_is_saved_beside_a_state_opens_as_in_orbax(tmp_path):
@@ -209,10 +218,10 @@ def test_lsos_auto_learns_again_a_curvature_that_does_not_fit(change, tmp_path):
     objective, data = lsos.finite_sum(pinned.loss, convex=True), pinned.rows(256, 3)
     solver = lsos.lsos_auto(objective)
     state = solver.step(solver.init(pinned.start(3), data), KEY, data)[0]
-    stored, memory = state, state.direction.opening
+    stored = state
     if change == "tuning":
-        fewer = memory._replace(pairs=Pairs.empty(5, np.zeros(4)))
-        stored = state._replace(direction=state.direction._replace(opening=fewer))
+        fewer = state.direction._replace(pairs=Pairs.empty(5, np.zeros(4)))
+        stored = state._replace(direction=fewer)
     elif change == "layout":
         stored = state._replace(direction={"anything": jnp.ones(7)})
     else:

@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from lsos_jax._core.control import blocks_of, one_at_a_time
 from lsos_jax._core.numerics import dot
 
-_UNBLOCKED, _BLOCK, _WORTH_THREADS = 48, 16, 384
+_UNBLOCKED, _BLOCK, _WORTH_THREADS = 64, 16, 384
 """The most rows for elimination row by row; those of a block; and the fewest for LAPACK."""
 
 

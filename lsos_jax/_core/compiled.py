@@ -23,9 +23,8 @@ T = TypeVar("T")
 KEPT = 16
 """The most recently used programs that are kept of each function. A run's program takes some 30 MB
 and 700 memory mappings, of which Linux allows a process 65,530."""
-_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-"""These spare over a third of the time to compile. A small program spends its time in starting its
-kernels, and runs no slower for them."""
+_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+"""These halve the time to compile. A small run takes some milliseconds longer for them."""
 
 
 def jit_arrays(function: Callable[..., T]) -> Callable[..., T]:

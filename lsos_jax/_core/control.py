@@ -132,7 +132,9 @@ def _run_batched(inputs: Any, axes: Any, *, program: Jaxpr) -> tuple[list[jax.Ar
 
     pairs = zip(inputs, axes, strict=True)
     stacks = [None if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
-    outputs = lax.platform_dependent(stacks, cpu=lambda a: lax.map(element, a), default=jax.vmap(whole))
+    outputs = lax.platform_dependent(
+        stacks, cpu=lambda a: lax.map(element, a), default=jax.vmap(whole)
+    )
     return outputs, [0] * len(outputs)
 
 

@@ -16,7 +16,7 @@ _SHORT = 1024
 
 
 def sums(*arrays: jax.Array) -> tuple[jax.Array, ...]:
-    """Their sums over the last axis. On a CPU short ones share a kernel, where each would take three."""
+    """Their sums over the last axis. On a CPU short ones share a kernel, and not three each."""
     length, first = arrays[0].shape[-1], arrays[0]
     if length > _SHORT or jax.default_backend() != "cpu":
         return tuple(jnp.sum(a, axis=-1) for a in arrays)
@@ -110,6 +110,11 @@ def scale_rows(weights: jax.Array, rows: jax.Array) -> jax.Array:
     """`weights[i] * rows[i]`, and exactly zero where the weight is, even for a NaN row."""
     weights = weights.reshape(weights.shape + (1,) * (rows.ndim - 1))
     return jnp.where(weights == 0, 0, weights * rows)
+
+
+def diagonal_of(matrix: jax.Array) -> jax.Array:
+    """As a slice, which XLA fuses. `jnp.diagonal` is a gather, with kernels of its own."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def in_units_of(diagonal: jax.Array, matrix: jax.Array) -> jax.Array:

@@ -12,7 +12,8 @@ from lsos_jax._core.numerics import dot, epsilon
 from lsos_jax._core.trees import Scalar, pytree, static
 from lsos_jax.baselines.svrg_lbfgs import with_svrg
 from lsos_jax.objectives.base import Objective
-from lsos_jax.objectives.problem import LinearMap, Problem
+from lsos_jax.objectives.problem import Problem
+from lsos_jax.objectives.sample import LinearMap
 from lsos_jax.parts import Context, Direction
 from lsos_jax.parts.pairs import unit
 from lsos_jax.solvers.base import Solver

@@ -60,5 +60,3 @@ class Cholesky(NamedTuple):
 
 def _by_output(vector: jax.Array, blocks: jax.Array) -> jax.Array:
     return vector.reshape(-1, len(blocks)).T
-
-

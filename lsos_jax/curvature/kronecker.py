@@ -116,7 +116,7 @@ class Kronecker:
         shift = 0.0 if damping is None else damping * self.mean
 
         def solve(v: jax.Array) -> jax.Array:
-            pieces = {}
+            pieces: dict[tuple[int, int], jax.Array] = {}
             for group, factors in zip(self.groups, self.factors, strict=True):
                 solved = map_stacks(lambda a, v: a.solve(v, shift), factors, _stack(group, v))
                 lengths = [stop - start for start, stop in group.spans]
@@ -138,5 +138,3 @@ def _stack(group: Group, vectors: jax.Array) -> jax.Array:
     """The group's part of the last axis as matrices, with a first axis for its layers."""
     own = jnp.concatenate([vectors[..., start:stop] for start, stop in group.spans], axis=-1)
     return jnp.moveaxis(own.reshape(*vectors.shape[:-1], *group.shape), -3, 0)
-
-

@@ -78,7 +78,10 @@ class Layers:
         self._size = size = sum(map(math.prod, shapes))
         self._most = min(max(_MOST_ENTRIES // size, FEWEST_SKETCHES), num_rows)
         self.groups = _grouped(
-            [Layer((m, n), (self._rotates(m, n), self._rotates(n, m))) for m, n in as_matrices(shapes)]
+            [
+                Layer((m, n), (self._rotates(m, n), self._rotates(n, m)))
+                for m, n in as_matrices(shapes)
+            ]
         )
         sides = [side for each in self.groups for side in each.layer.dense_sides * each.shape[0]]
         for_diagonal = max(min(work // (_COPY * size), _USUAL_SKETCHES), 1)

@@ -166,7 +166,7 @@ def _read_on_host(token: Any, rows: Any, *, row_shape: tuple[int, ...], dtype: A
 
 
 def _read_batch(inputs: Any, axes: Any, **options: Any) -> tuple[jax.Array, int]:
-    """The rows of all batch elements are one request, in which a row that several want is read once."""
+    """One request for the whole batch, in which a row that several want is read once."""
     token, rows = (
         a if i is None else jnp.moveaxis(a, i, 0) for a, i in zip(inputs, axes, strict=True)
     )

@@ -33,7 +33,9 @@ def _multiply(
 
 
 def _batched(inputs: Any, axes: Any, **options: Any) -> tuple[jax.Array, int]:
-    if any(axis is not None for axis in axes[1:]) or not inputs[0].size:  # own rows, or an empty batch
+    if (
+        any(axis is not None for axis in axes[1:]) or not inputs[0].size
+    ):  # own rows, or an empty batch
         return jax.vmap(functools.partial(_multiply, **options), tuple(axes))(*inputs), 0
     # All else has the batch axis first, and is not vectorised if XLA fuses it with a transposition.
     x = jnp.moveaxis(materialised(inputs[0]), axes[0], -1)

@@ -152,7 +152,9 @@ class _Trial:
         indices = (
             [slice(None)] if settings["batched"] else [slice(i, i + 1) for i in range(len(keys))]
         )
-        groups = [jax.tree.map(lambda a, index=index: a[index], (values, keys)) for index in indices]
+        groups = [
+            jax.tree.map(lambda a, index=index: a[index], (values, keys)) for index in indices
+        ]
         label = "{dataset} {method} {stage}".format(**settings)
         total = self.budget["epochs"] and self.budget["epochs"] * len(groups)
         with tqdm(desc=label, total=total, unit="epoch", disable=not self.progress) as bar:

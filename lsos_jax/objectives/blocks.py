@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lsos_jax._core.control import ceil_div, join_over, unless_idle, batch_max, sum_over
+from lsos_jax._core.control import batch_max, ceil_div, join_over, sum_over, unless_idle
 from lsos_jax._core.numerics import nan_unless
 from lsos_jax._core.random import deal_rows
 from lsos_jax.data.checks import is_unusable
 from lsos_jax.data.examples import allows_infinity
 from lsos_jax.data.lazy import blocks_to_read
-from lsos_jax.objectives.problem import Line, LinearMap, Problem, Sample
+from lsos_jax.objectives.problem import Problem
+from lsos_jax.objectives.sample import Line, LinearMap, Sample
 
 T = TypeVar("T")
 
@@ -113,7 +114,9 @@ class InBlocks(Sample):
     def _rows(self, index: jax.Array) -> jax.Array:
         if self.problem.lazy:
             return index * self._size + jnp.arange(self._size, dtype=jnp.int32)
-        runs = deal_rows(jnp.uint32(0), index, self.num_blocks, self.num_blocks * self._size // _RUN)
+        runs = deal_rows(
+            jnp.uint32(0), index, self.num_blocks, self.num_blocks * self._size // _RUN
+        )
         return (runs[:, None] * _RUN + jnp.arange(_RUN, dtype=jnp.int32)[None]).ravel()
 
     def _of_block(self, of: Callable[[Any], T]) -> Callable[[jax.Array], T]:

@@ -44,7 +44,7 @@ class Estimator(abc.ABC):
         price: the further passes for the Hessian itself, if that can be had and costs much.
         interval: the fewest iterations between two estimates for which their time is well spent.
         distrust: a new dense matrix knows better than the L-BFGS pairs only after a step that makes
-            this fraction of the objective. For a Gauss-Newton matrix that is Fletcher and Xu's fifth.
+            this fraction of the objective. For Gauss-Newton's, that is Fletcher and Xu's fifth.
         dense: whether the preconditioner couples all entries.
     """
 
@@ -77,6 +77,11 @@ class Estimator(abc.ABC):
     def less_damping(self) -> float:
         """Its factor after a good step."""
         return 0.5 if self.dense else 0.8
+
+    @property
+    def follows_active_set(self) -> bool:
+        """Whether M is factorised again on the free entries, at every iteration."""
+        return self.dense and not self.problem.penalty.smooth
 
     @property
     def once(self) -> bool:

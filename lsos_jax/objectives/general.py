@@ -31,7 +31,8 @@ from lsos_jax.objectives.curvature import Estimator
 from lsos_jax.objectives.faults import harmful_infinities, nans
 from lsos_jax.objectives.general_curvature import estimator_for
 from lsos_jax.objectives.penalty import Bounds, Penalty
-from lsos_jax.objectives.problem import PASS_ENTRIES, Line, LinearMap, Problem, Sample, scalar_loss
+from lsos_jax.objectives.problem import PASS_ENTRIES, Problem, scalar_loss
+from lsos_jax.objectives.sample import Line, LinearMap, Sample, Three
 
 T = TypeVar("T")
 RowLoss = Callable[[PyTree, PyTree], jax.Array]
@@ -190,7 +191,9 @@ class GeneralProblem(Problem):
 
     def losses(self, x: jax.Array, examples: PyTree, weights: jax.Array) -> jax.Array:
         """Those of rows from `gather`, without their weights."""
-        if self.leaves_rows_out:  # if no row has weight, none stands in, and their NaNs must not reach x
+        if (
+            self.leaves_rows_out
+        ):  # if no row has weight, none stands in, and their NaNs must not reach x
             x = jnp.where(self.left_out(weights).all(), frozen(x), x)
         return jax.vmap(self.loss, (None, 0))(x, examples)
 
@@ -255,7 +258,7 @@ class GeneralSample(Sample):
 
         return line
 
-    def before_and_after(self, direction: jax.Array, t: jax.Array) -> tuple[jax.Array, ...]:
+    def before_and_after(self, direction: jax.Array, t: jax.Array) -> Three:
         """From one copy of the loss."""
         points = jnp.stack([self.x, self.x + t * direction])
         values, grads = jax.vmap(lambda x: self.at(x).value_and_grad())(points)

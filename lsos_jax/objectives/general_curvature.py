@@ -7,7 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core.control import one_at_a_time, when
-from lsos_jax._core.numerics import dot, finite_or, in_units_of, positive_or_one, sum_rows
+from lsos_jax._core.numerics import (
+    diagonal_of,
+    dot,
+    finite_or,
+    in_units_of,
+    positive_or_one,
+    sum_rows,
+)
 from lsos_jax._core.random import mix, noise_like
 from lsos_jax.curvature.dense import Cholesky, Dense
 from lsos_jax.curvature.kronecker import Kronecker
@@ -78,9 +85,11 @@ class DenseMatrix(Estimator):
             scaled, diagonal, sizes = self._gauss_newton(sample, request)
             if self.price and request.exact is not False:
                 scaled, diagonal = when(
-                    request.exact, lambda _: self._hessian(sample, sizes, request), (scaled, diagonal)
+                    jnp.asarray(request.exact),
+                    lambda _: self._hessian(sample, sizes, request),
+                    (scaled, diagonal),
                 )
-        rest = jnp.diag(jnp.maximum(1 - jnp.diagonal(scaled), 0))
+        rest = jnp.diag(jnp.maximum(1 - diagonal_of(scaled), 0))
         return Curvature(self.kept(Dense(usable(diagonal), (scaled + rest)[None])), diagonal, sizes)
 
     def blank(self) -> Preconditioner:
@@ -97,7 +106,7 @@ class DenseMatrix(Estimator):
             return dot(found.T, found), squares
 
         matrix, squares = map(problem.sum_shards, sample.total(sums))
-        diagonal = jnp.diagonal(matrix) + problem.ridge
+        diagonal = diagonal_of(matrix) + problem.ridge
         scaled = finite_or(in_units_of(usable(diagonal), matrix), 0)
         return scaled, diagonal, _grad_sizes(squares, request)
 
@@ -107,7 +116,7 @@ class DenseMatrix(Estimator):
         """Likewise. On many rows, several products at once would take too much memory."""
         matrix = self.problem.matrix_of(sample.loss_hessian(), in_turn=self._sketched)
         matrix = finite_or(matrix, 0)
-        diagonal = _whole_diagonal(self.problem, jnp.abs(jnp.diagonal(matrix)), sizes, request)
+        diagonal = _whole_diagonal(self.problem, jnp.abs(diagonal_of(matrix)), sizes, request)
         scaled = in_units_of(usable(diagonal), matrix)
         if self.problem.convex:
             return scaled, diagonal

@@ -23,7 +23,8 @@ from lsos_jax.objectives.curvature import Estimator
 from lsos_jax.objectives.linear_curvature import estimator_for
 from lsos_jax.objectives.losses import Dispersed, Loss, require_column_for_each_output
 from lsos_jax.objectives.penalty import Penalty
-from lsos_jax.objectives.problem import Line, LinearMap, Problem, Sample
+from lsos_jax.objectives.problem import Problem
+from lsos_jax.objectives.sample import Line, LinearMap, Sample
 
 
 @pytree

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core.control import ceil_div, one_at_a_time
-from lsos_jax._core.numerics import dot, epsilon, in_units_of, ratio, sum_rows, take
+from lsos_jax._core.numerics import diagonal_of, dot, epsilon, in_units_of, ratio, sum_rows, take
 from lsos_jax.curvature.dense import Cholesky, Dense
 from lsos_jax.curvature.low_rank import LowRank, Woodbury
 from lsos_jax.curvature.preconditioner import Diagonal, LinearMap, Preconditioner, usable
@@ -152,7 +152,11 @@ class HeaviestRows(HessianDiagonal):
     def _blank(self) -> Preconditioner:
         rank, zeros = min(self.problem.num_rows, _RANK), self.zeros(self.problem.size)
         rows = self.zeros(rank, len(zeros))
-        return Woodbury(zeros, rows, self.zeros(rank, rank)) if self.once else LowRank(zeros, zeros, rows)
+        return (
+            Woodbury(zeros, rows, self.zeros(rank, rank))
+            if self.once
+            else LowRank(zeros, zeros, rows)
+        )
 
 
 class ShiftInvariant(NamedTuple):
@@ -184,7 +188,7 @@ def _with_ridge(grams: jax.Array, diagonal: jax.Array, ridge: jax.Array) -> Dens
     def scaled(gram: jax.Array, diagonal: jax.Array, ridge: jax.Array) -> jax.Array:
         block = in_units_of(diagonal, gram)
         # A feature that the sample (nearly) missed gets its known curvature back.
-        missed = jnp.maximum(1 - 2 * (jnp.diagonal(block) + ridge), 0)
+        missed = jnp.maximum(1 - 2 * (diagonal_of(block) + ridge), 0)
         return block + jnp.diag(ridge + missed)
 
     vectors = (a.reshape(-1, len(grams)) for a in (diagonal, ridge / diagonal))

@@ -11,7 +11,8 @@ from lsos_jax._core.calculus import hessian_product
 from lsos_jax._core.closures import close
 from lsos_jax._core.numerics import dot, positive_or_one
 from lsos_jax._core.trees import Scalar, pytree, static
-from lsos_jax.objectives.problem import LinearMap, scalar_loss
+from lsos_jax.objectives.problem import scalar_loss
+from lsos_jax.objectives.sample import LinearMap
 from lsos_jax.objectives.special import capped_exp, cross_entropy, integral_of_exp, softplus
 
 Shape = tuple[int, ...]
@@ -215,7 +216,9 @@ class Softmax(Loss):
 
     def curvature(self, margin: jax.Array, target: jax.Array) -> jax.Array:
         probabilities, own = jax.nn.softmax(margin), _is_label(margin, target)
-        return probabilities * jnp.where(own, jnp.sum(jnp.where(own, 0, probabilities)), 1 - probabilities)
+        return probabilities * jnp.where(
+            own, jnp.sum(jnp.where(own, 0, probabilities)), 1 - probabilities
+        )
 
     def check(self, outputs: Shape, target: Shape) -> None:
         if not outputs or outputs[0] < 2:

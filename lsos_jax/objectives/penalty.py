@@ -142,7 +142,7 @@ class FlatPenalty:
         return ~(self.active(x) & (self.least_subgradient(x, grad) == 0))
 
     def face(self, x: jax.Array, subgradient: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The box around x, within the orthant that lies downhill, in which the objective is smooth.
+        """The box around x, within the downhill orthant, in which the objective is smooth.
 
         It has no width in the entries that should stay where they are.
         """

@@ -8,7 +8,7 @@ import abc
 import copy
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from lsos_jax._core.control import blocks_of, branch, ceil_div
 from lsos_jax._core.fusion import apart
-from lsos_jax._core.numerics import dot, positive_or_one, take
+from lsos_jax._core.numerics import positive_or_one, take
 from lsos_jax._core.primitives import is_constant, same_on_devices
 from lsos_jax._core.trees import PyTree
 from lsos_jax._core.vectors import norm
@@ -27,10 +27,7 @@ from lsos_jax.data.lazy import has_lazy_rows
 from lsos_jax.data.sharding import Sharded
 from lsos_jax.objectives.curvature import Estimator
 from lsos_jax.objectives.penalty import Penalty
-
-T = TypeVar("T")
-Line = Callable[[jax.Array], jax.Array]
-LinearMap = Callable[[jax.Array], jax.Array]
+from lsos_jax.objectives.sample import LinearMap, Sample
 
 PASS_ENTRIES = 2**21
 """A pass takes as many rows at once as write this many numbers, which bounds its temporaries."""
@@ -109,7 +106,7 @@ class Problem(abc.ABC):
         return count_rows(self.examples)
 
     @abc.abstractmethod
-    def sample(self, x: jax.Array, rows: jax.Array | None = None) -> "Sample":
+    def sample(self, x: jax.Array, rows: jax.Array | None = None) -> Sample:
         """The mean of phi_i over `rows` (padded with -1; default: all rows), at x."""
 
     @abc.abstractmethod
@@ -190,7 +187,7 @@ class Problem(abc.ABC):
         settled = jnp.isfinite(grad) | ~penalty.on_bound(x) | ~penalty.free(x, inner)
         return jnp.where(jnp.all(settled), inner, grad)
 
-    def around(self, point: Point) -> "Sample":
+    def around(self, point: Point) -> Sample:
         """All rows, for their curvature. On a bound that holds an entry it may be undefined."""
         if not self.penalty.bounded:
             return self.sample(point.x)
@@ -252,7 +249,9 @@ class Problem(abc.ABC):
 
     def matrix_of(self, product: LinearMap, in_turn: bool = False) -> jax.Array:
         """A symmetric map as a matrix."""
-        columns = None if in_turn or self.shard else _COLUMNS_AT_ONCE  # devices exchange only vectors
+        columns = (
+            None if in_turn or self.shard else _COLUMNS_AT_ONCE
+        )  # devices exchange only vectors
         identity = jnp.eye(self.size, dtype=self.dtype)
         if columns and self.size <= columns:
             return jax.vmap(product)(identity)
@@ -271,102 +270,6 @@ class Problem(abc.ABC):
         if not self.shard:
             return rows
         return jnp.where(rows >= 0, take(self.shard.row_numbers, jnp.maximum(rows, 0)), -1)
-
-
-class Sample(abc.ABC):
-    """The mean f of phi_i over some rows, at one point.
-
-    Attributes:
-        x: the point.
-        rows: the row indices, padded with -1, or None for all rows.
-    """
-
-    num_blocks = 1
-
-    def __init__(self, problem: Problem, x: jax.Array, rows: jax.Array | None) -> None:
-        self.problem, self.x = problem, x
-        self.rows: Any = rows
-        own: Any = problem.num_rows
-        if rows is not None:
-            own = jnp.maximum(jnp.sum(rows >= 0, dtype=problem.dtype), 1)
-        self.count = jnp.asarray(own * problem.num_shards, problem.dtype)
-
-    @abc.abstractmethod
-    def at(self, x: jax.Array) -> Self:
-        """The same rows at another point."""
-
-    def total(self, of: Callable[[Any], T], add: Callable[..., jax.Array] = jnp.add) -> T:
-        """The sum of `of(block)` over samples in memory that hold these rows, and their `count`."""
-        return of(self)
-
-    @property
-    def value(self) -> jax.Array:
-        """f(x)."""
-        return self._mean(self._loss_sum()) + dot(self.problem.ridge * self.x, self.x) / 2
-
-    @property
-    def grad(self) -> jax.Array:
-        """The gradient of f at x."""
-        return self._mean(self._grad_sum()) + self.problem.ridge * self.x
-
-    def value_and_grad(self) -> tuple[jax.Array, jax.Array]:
-        """Both, from one pass."""
-        loss, grad = map(self._mean, self._loss_and_grad_sums())
-        pull = self.problem.ridge * self.x
-        return loss + dot(pull, self.x) / 2, grad + pull
-
-    def grad_since(self, other: Self) -> jax.Array:
-        """`self.grad - other.grad` for the same rows, in one pass where the model allows."""
-        return self.grad - other.grad
-
-    @abc.abstractmethod
-    def along(self, direction: jax.Array) -> Line:
-        """The function t -> f(x + t direction)."""
-
-    def before_and_after(self, direction: jax.Array, t: jax.Array) -> tuple[jax.Array, ...]:
-        """f(x), its gradient, and f(x + t direction)."""
-        return self.value, self.grad, self.along(direction)(t)
-
-    def hessian(self) -> LinearMap:
-        """The function v -> B v, with B the Hessian of f at x."""
-        product = self.loss_hessian()
-        return lambda v: product(v) + self.problem.ridge * v
-
-    def loss_hessian(self) -> LinearMap:
-        """The same without the penalty."""
-        product = self._hessian_sum()
-        return lambda v: self._mean(product(v))
-
-    @abc.abstractmethod
-    def row_slopes(self, row_grads: jax.Array, v: jax.Array) -> jax.Array:
-        """Each row's gradient times v."""
-
-    @abc.abstractmethod
-    def grad_sizes(self) -> jax.Array:
-        """The root mean square of the gradients of all rows' losses, entry by entry."""
-
-    @abc.abstractmethod
-    def row_grads(self) -> jax.Array:
-        """Each row's gradient, without the penalty, in the model's most compact form."""
-
-    @abc.abstractmethod
-    def sum_row_grads(self, row_grads: jax.Array) -> jax.Array:
-        """The sum of gradients that are given in that form, as a vector like x."""
-
-    def _mean(self, own_sum: jax.Array) -> jax.Array:
-        return self.problem.sum_shards(own_sum) / self.count
-
-    def _loss_and_grad_sums(self) -> tuple[jax.Array, jax.Array]:
-        return self._loss_sum(), self._grad_sum()
-
-    @abc.abstractmethod
-    def _loss_sum(self) -> jax.Array: ...
-
-    @abc.abstractmethod
-    def _grad_sum(self) -> jax.Array: ...
-
-    @abc.abstractmethod
-    def _hessian_sum(self) -> LinearMap: ...
 
 
 def scalar_loss(value: Any, dtype: Any) -> jax.Array:

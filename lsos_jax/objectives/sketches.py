@@ -44,7 +44,9 @@ def sketches(block: "GeneralSample", count: int, request: Request) -> tuple[jax.
         losses, backward = jax.vjp(lambda x: problem.losses(x, examples, weights), x)
         noise = draw_noise(seed + 1, rows, x.dtype, signs_only=len(rows) == 1)
         noise *= jnp.sqrt(weights / block.count)
-        both = jnp.stack([_inverse_roots(losses, weights > 0), 0 * noise + lax.rsqrt(request.scale)])
+        both = jnp.stack(
+            [_inverse_roots(losses, weights > 0), 0 * noise + lax.rsqrt(request.scale)]
+        )
         factors = materialised(jnp.where(weights[None] > 0, both * noise[None], 0))
         return jax.vmap(backward)(factors)[0]
 

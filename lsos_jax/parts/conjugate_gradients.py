@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from lsos_jax._core.control import repeat
 from lsos_jax._core.numerics import dot, positive_or_one, ratio
 from lsos_jax._core.trees import Scalar
-from lsos_jax.objectives.problem import LinearMap
+from lsos_jax.objectives.sample import LinearMap
 
 
 class Iterate(NamedTuple):

@@ -12,7 +12,8 @@ from lsos_jax._core.numerics import epsilon, scale_rows
 from lsos_jax._core.trees import pytree, static
 from lsos_jax._core.vectors import norm
 from lsos_jax.data.sharding import PerRow
-from lsos_jax.objectives.problem import Problem, Sample
+from lsos_jax.objectives.problem import Problem
+from lsos_jax.objectives.sample import Sample
 from lsos_jax.parts.protocols import Context, GradientEstimator
 
 MAX_TABLE_BYTES = 2**31

@@ -32,7 +32,9 @@ class Segment(NamedTuple):
     """By how much the objective fell, or minus infinity if that is not finite."""
 
     @classmethod
-    def between(cls, old: Place, new: Place, rise: Scalar, noise: Scalar | None = None) -> "Segment":
+    def between(
+        cls, old: Place, new: Place, rise: Scalar, noise: Scalar | None = None
+    ) -> "Segment":
         """`rise` is that of a term which the gradients leave out, such as l1.
 
         The decrease is the difference of the values, unless that is within their rounding `noise`.

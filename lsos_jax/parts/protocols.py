@@ -13,7 +13,8 @@ import jax.numpy as jnp
 
 from lsos_jax._core.random import draw_rows, seed_from
 from lsos_jax._core.trees import PyTree
-from lsos_jax.objectives.problem import Problem, Sample
+from lsos_jax.objectives.problem import Problem
+from lsos_jax.objectives.sample import Sample
 
 
 class Context:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from lsos_jax._core import options
 from lsos_jax._core.control import when
 from lsos_jax._core.trees import Scalar, pytree, static
-from lsos_jax.objectives.problem import LinearMap, Problem
+from lsos_jax.objectives.problem import Problem
+from lsos_jax.objectives.sample import LinearMap
 from lsos_jax.parts.pairs import Pairs, damp, unit
 from lsos_jax.parts.protocols import Context, Direction, no_rows
 

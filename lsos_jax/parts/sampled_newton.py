@@ -11,7 +11,8 @@ from lsos_jax._core.numerics import dot, epsilon
 from lsos_jax._core.options import Schedule
 from lsos_jax._core.random import draw_signs, mix
 from lsos_jax._core.trees import Scalar, pytree, static
-from lsos_jax.objectives.problem import LinearMap, Problem
+from lsos_jax.objectives.problem import Problem
+from lsos_jax.objectives.sample import LinearMap
 from lsos_jax.parts.conjugate_gradients import conjugate_gradients, within
 from lsos_jax.parts.pairs import unit
 from lsos_jax.parts.protocols import Context, Direction, rows_of

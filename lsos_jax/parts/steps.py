@@ -12,7 +12,8 @@ from lsos_jax._core.numerics import dot, positive_or_one
 from lsos_jax._core.options import Schedule
 from lsos_jax._core.trees import Scalar, pytree, static
 from lsos_jax._core.vectors import norm
-from lsos_jax.objectives.problem import Line, Problem
+from lsos_jax.objectives.problem import Problem
+from lsos_jax.objectives.sample import Line
 from lsos_jax.parts.protocols import Context, Move, StepRule
 
 Check = Callable[[jax.Array], tuple[jax.Array, jax.Array, jax.Array]]

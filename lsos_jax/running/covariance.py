@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from lsos_jax._core.numerics import dot, nan_unless, ratio
 from lsos_jax._core.primitives import without_derivative
 from lsos_jax._core.trees import PyTree, is_traced
-from lsos_jax.running.identified import Directions, Inverse, Surroundings
 from lsos_jax.data.sources import own_errors
 from lsos_jax.objectives.base import Objective, compiled_on_problem, data_is_valid, inputs_beside
 from lsos_jax.objectives.problem import Point, Problem, flatten
+from lsos_jax.running.identified import Directions, Inverse, Surroundings
 from lsos_jax.running.rays import falls_without_end
-from lsos_jax.solvers.stopping import accuracies
 from lsos_jax.solvers.base import require_objective
+from lsos_jax.solvers.stopping import accuracies
 
 MAX_PARAMETERS = 5000
 """Each of about ten matrices then takes 200 MB."""
@@ -142,7 +142,7 @@ def _newton_step(
     slopes = dot(jnp.where(around.counted, grad, 0), basis)
     released = jnp.where(around.counted, 0, grad * ratio(grad, around.diagonal))
     noise = jnp.sum(jnp.where(directions.upward, jnp.diagonal(directions.scatter), 0))
-    limit = noise / jnp.maximum(jnp.sum(around.counted), 1) + accuracies(noise)[1].negligible(
+    limit = noise / jnp.maximum(jnp.sum(around.counted), 1) + accuracies(noise)[1].limit(
         noise * problem.total_rows, dot(point.x * around.diagonal, point.x)
     )
     # Without curvature there is no step, and the gradient itself must be within its noise.

@@ -97,7 +97,7 @@ def _conditions(problem: Problem, x: jax.Array, free: jax.Array) -> tuple[jax.Ar
     point = x
     if not penalty.smooth:
         bound = jnp.where(x >= penalty.upper, penalty.upper, penalty.lower)
-        # On a bound and the zero of its l1 term at once, an entry follows the bound only if it is pressed to it.
+        # On a bound that is also its l1 term's zero, an entry follows only if it is pressed to it.
         pull = frozen(problem.sample(x).grad)
         pressed = jnp.where(x >= penalty.upper, -pull, pull) > penalty.l1
         point = jnp.where(penalty.on_bound(x) & (~penalty.on_l1_zero(x) | pressed), bound, x)

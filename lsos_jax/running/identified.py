@@ -19,10 +19,11 @@ from lsos_jax._core.control import one_at_a_time, sum_over
 from lsos_jax._core.fusion import apart
 from lsos_jax._core.numerics import dot, epsilon, finite_or, positive_or_one, ratio, scale_rows
 from lsos_jax._core.vectors import all_finite
-from lsos_jax.objectives.problem import Point, Problem, Sample
+from lsos_jax.objectives.problem import Point, Problem
+from lsos_jax.objectives.sample import Sample
 
 _TRUSTED, _LOST = 2 / 3, 3 / 2
-"""Powers of the rounding unit, for a curvature as a fraction of the diagonal's. Above the first it is
+"""Powers of the rounding unit, for a curvature over the diagonal's. Above the first it is
 real, and below the second it is not. Between them the rows' gradients or l2 must bear it out."""
 _BORNE_OUT = 1e-2
 """The gradients do so if their fraction of their own diagonal is at least this part of it."""

@@ -24,7 +24,10 @@ def solve_free(problem: Problem, x: jax.Array, free: jax.Array, v: jax.Array) ->
     request = Request(positive_or_one(jnp.abs(point.value)), jnp.uint32(0))
     curvature, hessian = problem.estimator()(sample, request), sample.hessian()
     inverse = curvature.preconditioner.inverse(None, None if problem.penalty.smooth else free)
-    roots, least = jnp.sqrt(usable(curvature.diagonal)), least_curvatures(problem, curvature.diagonal)
+    roots, least = (
+        jnp.sqrt(usable(curvature.diagonal)),
+        least_curvatures(problem, curvature.diagonal),
+    )
     accuracy = _ACCURACY[jnp.finfo(x.dtype).bits]
 
     def product(v: jax.Array) -> jax.Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from lsos_jax._core.compiled import Stages
-from lsos_jax._core.control import unless_idle, one_at_a_time, batch_max
+from lsos_jax._core.control import batch_max, one_at_a_time, unless_idle
 from lsos_jax._core.fusion import loop
 from lsos_jax._core.trees import PyTree
 from lsos_jax.running.monitor import Run

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lsos_jax.solvers.auto.method import AutoState
+from lsos_jax.solvers.auto.state import AutoState
 from lsos_jax.solvers.state import State
 from lsos_jax.transforms.automatic.state import CACHE, OptimizerState
 

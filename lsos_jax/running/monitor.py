@@ -73,7 +73,7 @@ class Run(NamedTuple):
 
 
 def observe(method: AnyMethod, run: Run, state: OwnState, point: Point) -> tuple[Run, jax.Array]:
-    """The run after the epoch that led to `state`, and the decrease over the best point before it."""
+    """The run after the epoch that led to `state`, and its decrease from the best point."""
     best, first = run.best or run.last, run.epochs < 0
     decrease = Segment.between(best, point, method.problem.penalty.rise(best.x, point.x)).decrease
     level = ~first & ~(decrease > rounding(point.value))

@@ -1,20 +1,16 @@
 """When a run has ended, and why: an object for each stopping rule, a function for each status."""
 
 import abc
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from lsos_jax._core import options
-from lsos_jax._core.control import when
 from lsos_jax._core.numerics import dot, epsilon
-from lsos_jax._core.trees import Scalar, cast_floats, pytree, select
+from lsos_jax._core.trees import select
 from lsos_jax._core.vectors import all_finite
 from lsos_jax.running.monitor import Run, observe
-from lsos_jax.running.result import Status
 from lsos_jax.running.rays import falls_without_end
+from lsos_jax.running.result import Status
 from lsos_jax.solvers.method import AnyMethod, Goal, OwnState
 from lsos_jax.solvers.stopping import Progress, looks_solved
 
@@ -97,7 +93,7 @@ class ByTolerance(Rule):
     """The gradient's norm is at most `tol`."""
 
     def converged(self) -> jax.Array:
-        """But not on a slope that flattens without end, where doubling x would still decrease it much."""
+        """But not on a slope that flattens without end, where doubling x is still worth much."""
         x = self.point.x
         doubling = -dot(self.problem.penalty.least_subgradient(x, self.point.grad), x)
         much = jnp.maximum(self.tol**0.5, _MUCH * self.decrease)
@@ -139,7 +135,9 @@ class WithoutUnits(Rule):
         # A constant in the loss can hide, in its rounding, a decrease that is worth having.
         hidden = (self.test.negligible > 0) & (decrease > self.test.negligible)
         self.run = run._replace(
-            idle_epochs=jnp.where(hidden & ~self.test.acceptable & ~self.stalled(), 0, run.idle_epochs),
+            idle_epochs=jnp.where(
+                hidden & ~self.test.acceptable & ~self.stalled(), 0, run.idle_epochs
+            ),
             unbounded_epochs=jnp.where(self.endless, run.unbounded_epochs + 1, 0),
         )
 
@@ -163,7 +161,9 @@ class WithoutUnits(Rule):
     def _is_at_floor(self) -> jax.Array:
         """Whether rounding keeps the gradient from being small."""
         run = self.run
-        hopeless = (run.idle_epochs >= _SETTLED) & (self.method.descends | (run.least_grad_norm > _HOPELESS * self.tol))
+        hopeless = (run.idle_epochs >= _SETTLED) & (
+            self.method.descends | (run.least_grad_norm > _HOPELESS * self.tol)
+        )
         return (self.test.floor > self.tol) & ((run.epochs == 0) | hopeless)
 
     def _has_waited(self) -> jax.Array:

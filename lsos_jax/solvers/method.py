@@ -111,7 +111,7 @@ class Method(abc.ABC, Generic[S]):
 
     @property
     def takes_turns(self) -> bool:
-        """Whether the batch elements of a `vmap` are faster in turn. They are not if they share reads."""
+        """Whether the runs of a `vmap` are faster in turn. They are not if they share reads."""
         size, a_step = self.problem.size, self.problem.work // self.steps_per_epoch
         wide = size >= _WIDE and a_step < self.vectors_a_step * size
         return wide and not self.problem.lazy and jax.default_backend() == "cpu"

@@ -1,6 +1,14 @@
-"""The Newton solve. It yields a direction, and with it the verdict of the stopping test."""
+"""The Newton solve. It yields a direction, and with it the verdict of the stopping test.
 
-from typing import NamedTuple
+Conjugate gradients solve H d = -g. Their decrement -g'd rises towards g' H^-1 g, and the residual
+bounds what is still missing. So they stop as soon as the test of stopping.py is decided either way,
+and the direction is good enough.
+
+On a saddle, g may have no part along the way down. So before a nonconvex problem passes, a second
+solve, the probe, starts from a random vector and looks for negative curvature.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +18,14 @@ from lsos_jax._core.numerics import dot, epsilon, finite_or, ratio, sums
 from lsos_jax._core.random import draw_noise
 from lsos_jax._core.trees import select
 from lsos_jax.curvature.preconditioner import usable
-from lsos_jax.objectives.curvature import Curvature, Request
-from lsos_jax.objectives.problem import LinearMap, Point, Problem
+from lsos_jax.objectives.curvature import Request
+from lsos_jax.objectives.problem import Point, Problem
+from lsos_jax.objectives.sample import LinearMap
 from lsos_jax.parts.conjugate_gradients import Iterate, conjugate_gradients
 from lsos_jax.solvers.stopping import (
     Progress,
     StoppingTest,
     Verdict,
-    accuracies,
     least_curvatures,
 )
 
@@ -26,7 +34,7 @@ _MAX_PRODUCTS, _MAX_PROBES = 500, 30
 _FORCING = 0.05
 """The fraction of the residual that a solve may leave."""
 _FLAT = 1e-3
-"""Along a flat direction, the step assumes this fraction of the largest curvature."""
+"""Along a flat direction, the step assumes this fraction of the preconditioner's curvature."""
 _SADDLE_DEPTH = 1e-3
 """The decrease for which a step off a saddle aims, beside the objective's scale."""
 
@@ -43,64 +51,93 @@ class Newton(NamedTuple):
 
 
 def newton(test: StoppingTest, precondition: LinearMap) -> Newton:
-    problem, grad, least = test.problem, test.grad, least_curvatures(test.problem, test.curvature.diagonal)
-    hessian, scale = problem.around(test.point).hessian(), None if problem.convex else test.point.scale
-    eps, most = epsilon(grad), min(_MAX_PRODUCTS, 10 * len(grad) + 10)
-    acceptable_accuracy = accuracies(grad)[1]
-    random = test.on_free(draw_noise(jnp.uint32(1), jnp.arange(len(grad)), grad.dtype) * least**0.5)
-    floor = test.floor()
-    strays = sums(test.too_large(grad), test.too_large(grad, acceptable_accuracy))
+    system = _System(test, precondition)
+    if test.problem.convex:
+        return system.direction_from(system.solve(probing=False))
 
-    def solve(carry: tuple[jax.Array, Newton]) -> tuple[tuple[jax.Array, Newton], jax.Array]:
-        probing, first = carry
-        right_side = select(probing, random, grad)
+    def solve_or_probe(carry: tuple[jax.Array, Newton]) -> tuple[tuple[Any, Newton], jax.Array]:
+        """One loop for both, so that the program holds one copy of the Hessian's product."""
+        probing, earlier = carry
+        end = system.solve(probing)
+        found = system.direction_from(end)
+        result = select(probing, system.off_saddle(earlier, end), found)
+        return (jnp.asarray(True), result), ~probing & found.verdict.acceptable
+
+    return repeat(solve_or_probe, (jnp.asarray(False), Newton.skipped(test.grad)))[1]
+
+
+class _System:
+    """H d = -g on the free entries, at the point of a test."""
+
+    def __init__(self, test: StoppingTest, precondition: LinearMap) -> None:
+        self._test, self._precondition, grad = test, precondition, test.grad
+        self._hessian = test.problem.around(test.point).hessian()
+        self._least = least_curvatures(test.problem, test.curvature.diagonal)
+        noise = draw_noise(jnp.uint32(1), jnp.arange(len(grad)), grad.dtype)
+        self._random, self._floor = test.on_free(noise * self._least**0.5), test.floor()
+        large = sums(test.too_large(grad), test.too_large(grad, test.acceptable))
+        self._entries_converged, self._entries_acceptable = (count == 0 for count in large)
+
+    def solve(self, probing: jax.Array | bool) -> Iterate:
+        test, least, eps = self._test, self._least, epsilon(self._least)
+        right_side = select(probing, self._random, test.grad)
         small = select(probing, eps, _FORCING**2) * dot(right_side, right_side / least)
 
         def enough(now: Iterate) -> jax.Array:
-            left, stray = sums(now.residual * (now.residual / least), test.too_large(now.residual))
+            """`missing` bounds r' H^-1 r, by which the decrement may still rise."""
+            residual = now.residual
+            missing, unsolved = sums(residual * (residual / least), test.too_large(residual))
             aim, acceptable = test.limits(now.largest_curvature)
             limit = jnp.where(now.decrement > aim, acceptable, aim)
-            decided = (now.decrement + left <= limit) & (stray == 0)
-            return (left <= small) & (probing | decided | (now.decrement > acceptable))
+            passes = (now.decrement + missing <= limit) & (unsolved == 0)
+            return (missing <= small) & (probing | passes | (now.decrement > acceptable))
 
-        end = conjugate_gradients(
-            lambda v: test.on_free(hessian(v)),
+        most = min(_MAX_PRODUCTS, 10 * len(least) + 10)
+        return conjugate_gradients(
+            lambda v: test.on_free(self._hessian(v)),
             right_side,
             enough,
-            select(probing, min(_MAX_PROBES, most), most),
-            eps**1.5,
-            precondition,
+            max_products=select(probing, min(_MAX_PROBES, most), most),
+            least_curvature=eps**1.5,
+            precondition=self._precondition,
         )
-        unsolved, uphill = sums(test.too_large(end.residual), grad * end.search)
+
+    def direction_from(self, end: Iterate) -> Newton:
+        """A solve may end at a vector p without positive curvature. The step then follows it."""
+        test, slope, square = self._test, end.slope, end.search_square
+        curvature = jnp.abs(end.curvature) * square  # |p'Hp|
+        along_p = slope * ratio(slope, jnp.maximum(curvature, epsilon(slope) ** 2 * square))
+        along_p = jnp.where(jnp.isfinite(curvature), along_p, slope)
+        decrement = end.decrement + jnp.where(end.flat, along_p, 0)
+
         aim, acceptable = test.limits(end.largest_curvature)
-        along = jnp.abs(end.curvature) * end.search_square
-        beyond = end.slope * ratio(end.slope, jnp.maximum(along, eps**2 * end.search_square))
-        decrement = end.decrement + jnp.where(end.flat, jnp.where(jnp.isfinite(along), beyond, end.slope), 0)
+        solved = sums(test.too_large(end.residual))[0] == 0
         verdict = Verdict(
-            (decrement <= aim) & (strays[0] == 0) & (end.num_products < _MAX_PRODUCTS),
-            (decrement <= acceptable) & ((strays[1] == 0) | (unsolved == 0)),
-            aim,
-            floor,
+            converged=(decrement <= aim)
+            & self._entries_converged
+            & (end.num_products < _MAX_PRODUCTS),
+            acceptable=(decrement <= acceptable) & (self._entries_acceptable | solved),
+            negligible=aim,
+            floor=self._floor,
         )
-        assumed = jnp.fmax(finite_or(along, end.search_square), _FLAT * end.search_square)
-        onward = jnp.where(end.flat & ~verdict.acceptable, ratio(end.slope, assumed), 0)
-        found = Newton(end.direction + onward * end.search, verdict, first.is_saddle, end.num_products)
-        if scale is None:
-            return (probing, found), False
+        assumed = jnp.fmax(finite_or(curvature, square), _FLAT * square)
+        onward = jnp.where(end.flat & ~verdict.acceptable, ratio(slope, assumed), 0)
+        direction = end.direction + onward * end.search
+        return Newton(direction, verdict, jnp.asarray(False), end.num_products)
 
-        is_saddle = end.curvature < -test.aim.offset * jnp.maximum(end.largest_curvature, 0)
-        down = jnp.where(is_saddle, jnp.sqrt(ratio(_SADDLE_DEPTH * scale, along)), 0)
-        down *= jnp.where(uphill > 0, -1, 1)
-        probed = Newton(
-            first.direction + down * end.search,
-            first.verdict._replace(converged=first.verdict.converged & ~is_saddle),
+    def off_saddle(self, found: Newton, probe: Iterate) -> Newton:
+        """If the probe has met negative curvature, add a step along it and withdraw the verdict."""
+        test = self._test
+        is_saddle = probe.curvature < -test.aim.offset * jnp.maximum(probe.largest_curvature, 0)
+        curvature = jnp.abs(probe.curvature) * probe.search_square
+        length = jnp.sqrt(ratio(_SADDLE_DEPTH * test.point.scale, curvature))
+        downhill = jnp.where(dot(test.grad, probe.search) > 0, -1, 1)
+        return Newton(
+            found.direction + jnp.where(is_saddle, downhill * length, 0) * probe.search,
+            found.verdict._replace(converged=found.verdict.converged & ~is_saddle),
             is_saddle,
-            first.num_products + end.num_products,
+            found.num_products + probe.num_products,
         )
-        return (jnp.asarray(True), select(probing, probed, found)), ~probing & verdict.acceptable
-
-    first = jnp.asarray(False), Newton.skipped(grad)
-    return (solve((False, first[1]))[0] if scale is None else repeat(solve, first))[1]
 
 
 def verdict_at(problem: Problem, point: Point, progress: Progress) -> Verdict:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from lsos_jax._core.trees import PyTree
 from lsos_jax.objectives.problem import Problem
@@ -28,7 +29,8 @@ class Passes(NamedTuple):
         if not drawn and rows is None:
             return Passes(self.whole + whole, self.rows)
         total = self.rows + sum(drawn, 0 if rows is None else rows)
-        return Passes(self.whole + whole + total // problem.num_rows, total % problem.num_rows)
+        length = jnp.asarray(problem.num_rows, total.dtype)
+        return Passes(self.whole + whole + lax.div(total, length), lax.rem(total, length))
 
     def total(self, problem: Problem) -> jax.Array:
         return self.whole.astype(problem.dtype) + self.rows.astype(problem.dtype) / problem.num_rows

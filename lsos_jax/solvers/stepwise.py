@@ -53,7 +53,9 @@ class _Steps(Method[State]):
         new, info = self._solver._step(self.problem, state, key)
         return cast_like(new, state), info
 
-    def epoch(self, state: State, key: jax.Array, goal: Goal, first: jax.Array, active: jax.Array) -> State:
+    def epoch(
+        self, state: State, key: jax.Array, goal: Goal, first: jax.Array, active: jax.Array
+    ) -> State:
         def step(state: State, _: None) -> tuple[State, None]:
             return self.step(state, key)[0], None
 
@@ -66,7 +68,9 @@ class _Steps(Method[State]):
         return when(active & ~first, steps, state)
 
     def verdict(self, state: State, point: Point, progress: Progress, wanted: jax.Array) -> Verdict:
-        return when(wanted, lambda _: verdict_at(self.problem, point, progress), Verdict.untested(point.x))
+        return when(
+            wanted, lambda _: verdict_at(self.problem, point, progress), Verdict.untested(point.x)
+        )
 
     def measure(self, state: State) -> Point:
         return self.problem.evaluate(flatten(state.params))

@@ -30,7 +30,7 @@ class Accuracy(NamedTuple):
     precision: float
     """The relative error of the parameters of an exact fit."""
 
-    def negligible(self, noise: jax.Array, extent: jax.Array) -> jax.Array:
+    def limit(self, noise: jax.Array, extent: jax.Array) -> jax.Array:
         """The largest decrement that passes, given the two sums."""
         return self.offset**2 * noise + self.precision**2 * extent
 
@@ -39,9 +39,12 @@ _BY_BITS = {
     64: (Accuracy(1e-6, 3e-13), Accuracy(1e-4, 1e-11)),
     32: (Accuracy(1e-4, 3e-6), Accuracy(3e-3, 1e-5)),
 }
-_MUCH, _FAR = 1e-3, 2
+_MUCH = 1e-3
+"""The factor by which a solution stands out from a guess: see `looks_solved`."""
+_FAR = 2
+"""A step that multiplies x by more than this brings rounding of its own."""
 _PRECISE = 4096
-"""However huge an entry is, its rounding excuses no more than about this fraction of the objective."""
+"""However huge an entry is, its rounding excuses about this fraction of the objective at most."""
 
 
 def accuracies(like: jax.Array) -> tuple[Accuracy, Accuracy]:
@@ -63,7 +66,9 @@ class Verdict(NamedTuple):
         return cls(no, no, zero, zero)
 
     def unless(self, refuted: jax.Array) -> "Verdict":
-        return self._replace(converged=self.converged & ~refuted, acceptable=self.acceptable & ~refuted)
+        return self._replace(
+            converged=self.converged & ~refuted, acceptable=self.acceptable & ~refuted
+        )
 
 
 class Progress(NamedTuple):
@@ -78,8 +83,9 @@ class StoppingTest:
     """The test at one point.
 
     Attributes:
+        aim, acceptable: the two `accuracies`.
         grad: the least subgradient.
-        free: the entries that no bound or zero of the l1 term holds, or None without those.
+        free: the entries that no bound or zero of the l1 term restrains, or None without those.
         noise: sum_j s_j^2 / D_j over them. The mean of n rows is off by a decrement of noise / n.
         extent: x'Dx over them.
     """
@@ -88,8 +94,13 @@ class StoppingTest:
         self, problem: Problem, point: Point, curvature: Curvature, progress: Progress
     ) -> None:
         penalty, x = problem.penalty, point.x
-        self.problem, self.point, self.curvature, self._progress = problem, point, curvature, progress
-        self.aim, self._acceptable = accuracies(x)
+        self.problem, self.point, self.curvature, self._progress = (
+            problem,
+            point,
+            curvature,
+            progress,
+        )
+        self.aim, self.acceptable = accuracies(x)
         self.grad = penalty.least_subgradient(x, point.grad)
         self.free = None if penalty.smooth else penalty.free(x, point.grad)
         self._sizes, self._diagonal = map(self.on_free, (curvature.grad_sizes, curvature.diagonal))
@@ -108,8 +119,8 @@ class StoppingTest:
         """
         noise, value = self.noise / jnp.maximum(correction, 1), self.point.value
         unseen = epsilon(value) * jnp.clip(self._progress.decrease, 0, jnp.abs(value))
-        acceptable = self._acceptable.negligible(noise, self.extent) + unseen
-        return self.aim.negligible(noise, self.extent), acceptable
+        acceptable = self.acceptable.limit(noise, self.extent) + unseen
+        return self.aim.limit(noise, self.extent), acceptable
 
     def too_large(self, grad: jax.Array, accuracy: Accuracy | None = None) -> jax.Array:
         """One for each entry that is neither small beside the rows' own gradients, nor rounding.

@@ -16,7 +16,7 @@ from lsos_jax._core.numerics import products_at
 from lsos_jax._core.trees import PyTree
 from lsos_jax._core.varying import NOWHERE, Axes, retyped, varying_axes
 from lsos_jax._core.vectors import Vector
-from lsos_jax.objectives.problem import Line
+from lsos_jax.objectives.sample import Line
 
 Function = Callable[..., jax.Array]
 

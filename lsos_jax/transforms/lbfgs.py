@@ -10,7 +10,8 @@ from jax.flatten_util import ravel_pytree
 from lsos_jax._core import options
 from lsos_jax._core.calculus import hessian_product
 from lsos_jax._core.trees import PyTree, Scalar, cast_floats, cast_like, is_traced
-from lsos_jax.objectives.problem import LinearMap, flatten
+from lsos_jax.objectives.problem import flatten
+from lsos_jax.objectives.sample import LinearMap
 from lsos_jax.parts.protocols import no_rows
 from lsos_jax.parts.quasi_newton import PairWindow, store_damped
 from lsos_jax.transforms.arguments import Function, on_vectors, transformation

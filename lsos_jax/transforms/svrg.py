@@ -23,8 +23,8 @@ class SvrgState(NamedTuple):
 def svrg_gradient(steps_per_epoch: int) -> optax.GradientTransformationExtraArgs:
     """Take the noise out of a batch's gradient, for any optimiser that follows in the chain.
 
-    It adds grad full_fn(snapshot) - grad value_fn(snapshot), where the snapshot is the `params` of the
-    epoch's first update (Johnson and Zhang, 2013). It stores two vectors. Put it first.
+    It adds grad full_fn(snapshot) - grad value_fn(snapshot), where the snapshot is the `params` of
+    the epoch's first update (Johnson and Zhang, 2013). It stores two vectors. Put it first.
 
     In `update(grad, state, params, value_fn=, full_fn=)`, `value_fn` is the loss on this batch.
     `full_fn` is the loss on all rows, or on a large fixed sample, and is evaluated once an epoch.

@@ -23,7 +23,7 @@ _MAX_TRIALS, _LONGEST = 30, 2.0**12
 """The longest step keeps an unbounded descent finite."""
 _GROWTH = 4
 _QUADRATIC = 0.01
-"""On a quadratic, the trapezoid rule on the slopes gives the decrease. It may be off by this much."""
+"""On a quadratic, the trapezoid rule on the slopes gives the decrease. This is its slack."""
 
 
 class Found(NamedTuple):
@@ -41,7 +41,7 @@ def line_search(
     test: StoppingTest,
     path: Callable[[jax.Array], jax.Array],
     wanted: jax.Array,
-    any_point: jax.Array,
+    only_evaluate: jax.Array,
     strict: jax.Array,
 ) -> Found:
     """From t = 1, shorten the step until it decreases enough, or lengthen it while it ends steeply.
@@ -49,8 +49,9 @@ def line_search(
     Args:
         test: the one at the start, which knows what rounding is there.
         wanted: without it, no trial is made.
-        any_point: keep the first trial, whatever it finds.
-        strict: a trial must lower the value visibly, or else the gradient's norm.
+        only_evaluate: keep the first trial, whatever it finds.
+        strict: a trial must lower the value visibly, or else the gradient's norm. Where the
+            test is all but met, steps that only rounding favours would let x drift.
     """
 
     start, (noise, visible) = test.point, test.roundings()
@@ -58,20 +59,24 @@ def line_search(
     def trial(carry: tuple[jax.Array, Found]) -> tuple[tuple[jax.Array, Found], jax.Array]:
         t, best = carry
         end = problem.evaluate(path(t))
-        first, last, decrease = Segment.between(start, end, problem.penalty.rise(start.x, end.x), visible)
+        first, last, decrease = Segment.between(
+            start, end, problem.penalty.rise(start.x, end.x), visible
+        )
         enough = decrease > -_SUFFICIENT_DECREASE * first + best.decrease - noise
         enough &= decrease > test.added_rounding(end.x) - noise
         enough &= ~strict | (decrease > visible) | (end.grad_norm < start.grad_norm)
-        good = materialised((enough & (first < noise + decrease)) | any_point)
+        good = materialised((enough & (first < noise + decrease)) | only_evaluate)
         quadratic = jnp.abs(decrease + (first + last) / 2) <= _QUADRATIC * jnp.abs(decrease)
         best = select(good, best._replace(step=t, point=end, decrease=decrease), best)
         failed = best.step == 0
-        best = best._replace(trials=best.trials + 1, not_quadratic=best.not_quadratic | (failed & ~quadratic))
+        best = best._replace(
+            trials=best.trials + 1, not_quadratic=best.not_quadratic | (failed & ~quadratic)
+        )
         longer = good & (t >= 1) & (t < _LONGEST) & (last < _STEEP * first - noise)
         shorter = failed & ((first != 0) | (last != 0)) & ~(strict & (decrease > -visible))
         # To the minimum of the parabola with that first slope and decrease, within limits.
         fraction = jnp.clip(finite_or(ratio(-first / 2, -first - decrease), 0), 0.1, 0.5)
-        again = (longer | shorter) & (best.trials < _MAX_TRIALS) & ~any_point
+        again = (longer | shorter) & (best.trials < _MAX_TRIALS) & ~only_evaluate
         return (t * jnp.where(longer, _GROWTH, fraction), best), again
 
     zero = jnp.zeros_like(start.value)

@@ -13,7 +13,8 @@ from lsos_jax._core.vectors import norm
 from lsos_jax.objectives.base import Objective
 from lsos_jax.objectives.problem import Point, Problem, flatten
 from lsos_jax.parts.protocols import Move, no_rows
-from lsos_jax.solvers.auto.method import NEWTON, START, AutoState, Iteration
+from lsos_jax.solvers.auto.method import Iteration
+from lsos_jax.solvers.auto.state import NEWTON, START, AutoState
 from lsos_jax.solvers.base import Solver, require_objective
 from lsos_jax.solvers.method import Goal, Method
 from lsos_jax.solvers.state import Info, State, info_of
@@ -24,7 +25,7 @@ _SAME_GRADIENT = 1e-3
 _COUNTERS = "k", "num_rejected", "initial_value", "passes"
 _EPOCH_FRACTION, _FEWEST_PASSES, _MOST_PASSES = 8, 4, 64
 """An epoch makes an eighth of the passes so far, within these limits."""
-_EPOCH_WORK, _MOST_CHEAP_PASSES = 2**26, 1024
+_EPOCH_WORK, _MOST_CHEAP_PASSES = 2**24, 1024
 """On a small problem it makes half, up to so many operations and passes."""
 
 
@@ -54,7 +55,7 @@ class _Iterations(Method[AutoState]):
         self.problem, self._iterate = problem, Iteration(problem)
 
     def start(self, params: PyTree) -> AutoState:
-        state = self._iterate.first_state(self.problem.penalty.project(flatten(params)))
+        state = AutoState.at(self.problem, self.problem.penalty.project(flatten(params)))
         valid = nan_unless(self.is_valid(state.point.x), state.initial_value)
         return state._replace(initial_value=state.initial_value * valid)
 
@@ -70,9 +71,13 @@ class _Iterations(Method[AutoState]):
         state, move = repeat(iterate, (start, Move(start.point.value, no, start.k, None, no)))
         return state, info_of(move, no_rows())
 
-    def epoch(self, start: AutoState, key: jax.Array, goal: Goal, first: jax.Array, active: jax.Array) -> AutoState:
+    def epoch(
+        self, start: AutoState, key: jax.Array, goal: Goal, first: jax.Array, active: jax.Array
+    ) -> AutoState:
         so_far = start.passes.whole
-        cheap = min(_EPOCH_WORK // (self.problem.work * self.problem.num_shards), _MOST_CHEAP_PASSES)
+        cheap = min(
+            _EPOCH_WORK // (self.problem.work * self.problem.num_shards), _MOST_CHEAP_PASSES
+        )
         usual = jnp.clip(so_far // _EPOCH_FRACTION, _FEWEST_PASSES, _MOST_PASSES)
         limit = so_far + jnp.maximum(usual, jnp.minimum(so_far // 2, cheap))
         automatic = goal.automatic is not None and goal.automatic
@@ -94,7 +99,9 @@ class _Iterations(Method[AutoState]):
     def measure(self, state: AutoState) -> Point:
         return state.point
 
-    def verdict(self, state: AutoState, point: Point, progress: Progress, wanted: jax.Array) -> Verdict:
+    def verdict(
+        self, state: AutoState, point: Point, progress: Progress, wanted: jax.Array
+    ) -> Verdict:
         return state.verdict
 
     def exported(self, state: AutoState) -> State:

@@ -10,7 +10,7 @@ from lsos_jax._core.vectors import Vector, all_finite, inner, largest, norm, zer
 from lsos_jax.parts.monotone import Segment
 from lsos_jax.parts.pairs import Pairs, fitted_scale, unit
 from lsos_jax.transforms.automatic.averaging import Sums
-from lsos_jax.transforms.automatic.state import Snapshot, OptimizerState
+from lsos_jax.transforms.automatic.state import OptimizerState, Snapshot
 from lsos_jax.transforms.automatic.step import VectorLoss
 from lsos_jax.transforms.upstream import Upstream
 
@@ -26,8 +26,8 @@ _TELLING = 32
 _LOWEST = 10.0
 """Its floor there, divided by the steps so far: steps that shrink any faster could stop short."""
 _STRAIGHT, _LEAP = 0.01, 10.0
-"""An epoch along which the slope of `full_fn` changes by at most this fraction was far too short, and
-the ceiling gets this factor. Otherwise it would sink at a minimum, until no step could move x."""
+"""An epoch along which the slope of `full_fn` changes by at most this fraction was far too short,
+and the ceiling gets this factor. Otherwise it would sink at a minimum, until no step moved x."""
 
 
 def snapshot_at(x: Vector, full: VectorLoss) -> Snapshot:
@@ -38,8 +38,10 @@ def snapshot_at(x: Vector, full: VectorLoss) -> Snapshot:
     )
 
 
-def current_snapshot(state: OptimizerState, x: Vector, begins: jax.Array, full: VectorLoss) -> Snapshot:
-    """Take the snapshot at x at first, and again if a later link of the chain has changed the last update.
+def current_snapshot(
+    state: OptimizerState, x: Vector, begins: jax.Array, full: VectorLoss
+) -> Snapshot:
+    """Take it at x at first, and again if a later link of the chain has changed the last update.
 
     Also after an epoch that was undone: the data may have changed, and then no epoch might ever get
     below the snapshot's old value.

@@ -1,7 +1,7 @@
 """What the batches' deviations say about the snapshot.
 
-A deviation is a batch's gradient at the snapshot, less that of `full_fn`. SVRG subtracts it from the
-batch's gradient. That helps as far as the two are correlated, and only if its mean is zero.
+A deviation is a batch's gradient at the snapshot, less that of `full_fn`. SVRG subtracts it from
+the batch's gradient. That helps as far as the two are correlated, and only if its mean is zero.
 """
 
 from collections.abc import Callable
@@ -37,7 +37,9 @@ class Regression(NamedTuple):
         """The multiple of a deviation that leaves the least noise: one is SVRG, and zero SGD."""
         return 1 - jnp.clip(ratio(self.lost, self.spread), 0, 1)
 
-    def observed(self, since_snapshot: Vector, deviation: Vector, square: jax.Array) -> "Regression":
+    def observed(
+        self, since_snapshot: Vector, deviation: Vector, square: jax.Array
+    ) -> "Regression":
         lost = _FADING * self.lost - inner(since_snapshot, deviation)
         new = Regression(lost, _FADING * self.spread + square)
         return select(all_finite(new), new, self)

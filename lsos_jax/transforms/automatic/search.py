@@ -13,11 +13,11 @@ from lsos_jax._core.calculus import value_and_slope
 from lsos_jax._core.control import branch, repeat
 from lsos_jax._core.numerics import finite_or, positive_or_one
 from lsos_jax._core.rounding import rounding
-from lsos_jax.objectives.problem import Line
+from lsos_jax.objectives.sample import Line
 from lsos_jax.parts.monotone import MAX_TRIALS
 
 _MOST_DIVERGENCE = 0.9
-"""The divergence may use up this fraction of what the slope promises: Armijo's test with a tenth."""
+"""It may use up this fraction of what the slope promises: Armijo's test with a tenth."""
 _LEAST, _MOST = 0.01, 10.0
 """One batch's curvature counts as between these multiples of the batches' running mean."""
 
@@ -64,7 +64,7 @@ class Ray(NamedTuple):
     ) -> jax.Array:
         """1 / scale is a mean curvature, in units of the slope. Take in this batch's.
 
-        Unless the first trial `moves` x, its divergence may be rounding, which must not lower the scale.
+        Unless the first trial `moves` x, its divergence may be rounding, and cannot lower that.
         """
         t = positive_or_one(found.length)
         times = scale / t * 2 * jnp.abs(found.divergence) / positive_or_one(-self.slope * t)
