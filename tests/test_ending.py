@@ -14,6 +14,7 @@ from jax.scipy.special import xlogy
 
 import lsos_jax as lsos
 from lsos_jax import Status
+from lsos_jax.solvers.auto.state import NEWTON, QUASI_NEWTON
 
 ROWS = 5 + 0.1 * np.random.default_rng(0).normal(size=200)
 
@@ -85,9 +86,8 @@ def test_steps_agree_with_solve_through_the_handover_to_newtons_method():
     objective = lsos.linear_model(lambda z, y: jax.nn.softplus(-y * z), 1e-10)  # not known convex
     solver, data = lsos.lsos_auto(objective), lsos.dataset(X, np.sign(X.sum(1)))
     result = lsos.solve(solver, np.zeros(40), KEY, data)
-    states, infos = take_steps(solver, np.zeros(40), data, int(result.state.k), new_keys=False)
-    assert (infos.batch[0] >= 0).any()
-    assert (infos.batch[-3:] < 0).all()
+    states, _ = take_steps(solver, np.zeros(40), data, int(result.state.k), new_keys=False)
+    assert (states.direction.phase[0], states.direction.phase[-1]) == (QUASI_NEWTON, NEWTON)
     chex.assert_trees_all_equal(entry(states.passes, -1), result.state.passes)
     np.testing.assert_allclose(states.params[-1], result.params, rtol=1e-7)
 

@@ -24,17 +24,17 @@ def poisson(w, row):
 
 
 def test_samples_are_nested_and_spread_over_sorted_rows():
-    """The gradient of this loss marks the rows of a sample, in bins of 1,000."""
-    objective = lsos.finite_sum(lambda w, row: w[row // 1000])
-    start, rows = jnp.zeros(71), jnp.arange(2 * COUNT) // 2
+    """The gradient of this loss marks the rows of a sample, in bins of 20,000."""
+    objective = lsos.finite_sum(lambda w, row: w[row // 10_000])
+    start, rows = jnp.zeros(8), jnp.arange(2 * COUNT) // 2
     problem = prepared_objective(objective, start, rows).bind(start, rows)
     assert num_levels(problem) == 3
     means = jax.jit(jax.vmap(lambda level: problem.subsample(level).sample(start).grad))
-    counts = np.round(means(jnp.arange(4)) * len(rows) / 4.0 ** np.arange(4)[:, None])
-    np.testing.assert_array_equal(counts[0], np.bincount(rows // 1000))
+    counts = np.round(means(jnp.arange(4, dtype="i4")) * len(rows) / 4.0 ** np.arange(4)[:, None])
+    np.testing.assert_array_equal(counts[0], np.bincount(rows // 10_000))
     assert np.all(np.diff(counts, axis=0) <= 0)
     for level in 1, 2, 3:
-        assert np.abs(counts[level, :-1] - 2000 / 4**level).max() <= 32  # two runs of rows
+        np.testing.assert_allclose(counts[level, :-1], 20_000 / 4**level, rtol=0.1)
 
 
 @pytest.mark.parametrize(

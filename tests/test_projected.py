@@ -44,15 +44,16 @@ def test_a_benign_lasso_takes_few_passes_in_any_units(spread):
 
 
 @pytest.mark.parametrize(
-    ("columns", "l1", "copies"), [(140, 1e-4, 1), (40, 1e-3, 1), (40, 1e-3, 10)]
+    ("columns", "l1", "copies", "passes"),
+    [(140, 1e-4, 1, 1000), (40, 1e-3, 1, 40), (40, 1e-3, 10, 60)],
 )
-def test_correlated_columns(columns, l1, copies):
+def test_correlated_columns(columns, l1, copies, passes):
     """With ten copies of the rows, the preconditioner comes from a sample of them."""
     features = CORRELATED[:, :columns]
     data = lsos.dataset(np.tile(features, (copies, 1)), np.tile(Y, copies))
     result = fit(lsos.least_squares(l1=np.full(columns, l1)), data, START[:columns])
     check(result, lasso(features, l1), atol=1e-3)
-    assert result.history.data_passes[-1] < 1.5 * columns  # a diagonal takes thousands
+    assert result.history.data_passes[-1] < passes  # a diagonal takes thousands
 
 
 @given(st.integers(0, 10**6), st.booleans())

@@ -41,7 +41,8 @@ class Estimator(abc.ABC):
 
     Attributes:
         passes: the data passes that an estimate takes.
-        price: the further passes for the Hessian itself, if that can be had and costs much.
+        price: the further passes for the Hessian itself, if that can be had and costs much. It
+            is zero if every estimate is that Hessian.
         interval: the fewest iterations between two estimates for which their time is well spent.
         distrust: a new dense matrix knows better than the L-BFGS pairs only after a step that makes
             this fraction of the objective. For Gauss-Newton's, that is Fletcher and Xu's fifth.

@@ -160,11 +160,13 @@ class WithoutUnits(Rule):
 
     def _is_at_floor(self) -> jax.Array:
         """Whether rounding keeps the gradient from being small."""
-        run = self.run
-        hopeless = (run.idle_epochs >= _SETTLED) & (
-            self.method.descends | (run.least_grad_norm > _HOPELESS * self.tol)
-        )
-        return (self.test.floor > self.tol) & ((run.epochs == 0) | hopeless)
+        run, floor, far = self.run, self.test.floor, _HOPELESS * self.tol
+        hopeless = run.idle_epochs >= _SETTLED
+        if self.method.descends:
+            hopeless |= (far < run.least_grad_norm) & (self.point.grad_norm <= floor)
+        else:
+            hopeless &= far < run.least_grad_norm
+        return (floor > self.tol) & ((run.epochs == 0) | hopeless)
 
     def _has_waited(self) -> jax.Array:
         """Whether a small gradient is worth no more epochs."""

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.control import when
-from lsos_jax._core.numerics import dots, nan_unless, ratio
+from lsos_jax._core.numerics import dots, epsilon, nan_unless, ratio
 from lsos_jax._core.random import seed_from
 from lsos_jax._core.trees import cast_like, select
 from lsos_jax._core.vectors import all_finite
@@ -40,8 +40,6 @@ _LITTLE_DAMPING = 1e-5
 """Below this, the fit has settled: see `Request.settled`."""
 _OWN_SIZE = 0.01
 """For the damping, to double an entry counts as at least this fraction of the objective."""
-_STIFFEST = 1e30
-"""A cap on an entry's multiple of the damping, against overflow."""
 _WIDEN, _NARROW = 4, 2
 """The radius in lengths of the last step, if that was taken whole, and if it was shortened."""
 _POOR = 1e-4
@@ -146,20 +144,22 @@ class Iteration:
         """Also returns the passes that this took.
 
         Rent, then buy: a dear Hessian is formed once as many passes have been spent as it costs.
-        It then serves until the objective has moved on, or until the next purchase.
+        It serves until the objective has moved on. Having needed it once, Newton's phase keeps to it.
         """
         estimator, point, purchase = self.estimator, state.point, state.purchase
         renews = stale = state.age >= STALE
         buys: jax.Array | bool = False
         passes: jax.Array | float = estimator.passes
         if purchase is not None and estimator.price is not None:
-            buys = stale & (state.passes.whole - purchase.passes >= self.problem.size)
-            buys &= state.level is None or state.level == 0
-            moved = jnp.abs(purchase.value - point.value)
-            renews &= buys | ~(moved <= estimator.distrust * _size(state, point))
+            is_newton, bought = state.phase == NEWTON, purchase.passes > 0
+            due = state.passes.whole - purchase.passes >= self.problem.size
+            due &= state.level is None or state.level == 0
+            moved = ~(abs(purchase.value - point.value) <= estimator.distrust * _size(state, point))
+            renews = (stale & (due | moved)) | (is_newton & due)
+            buys = renews & (due | (is_newton & bought) | (estimator.price == 0))
             passes += buys * estimator.price
             now = Purchase(state.passes.whole + jnp.int32(passes), point.value)
-            purchase = select(buys | (renews & (estimator.price == 0)), now, purchase)
+            purchase = select(buys, now, purchase)
 
         def renew(_: Curvature) -> Curvature:
             damping = state.damping
@@ -190,7 +190,8 @@ class Iteration:
         box, free, steepest = (None,) * 3 if self.penalty.smooth else self._face(state, grad)
         damping = None if state.damping is None else jnp.where(is_newton, 0, state.damping)
         if damping is not None and state.scaling is not None:
-            damping *= jnp.clip(ratio(state.scaling, state.curvature.diagonal), 1, _STIFFEST)
+            stiffness = ratio(state.scaling, state.curvature.diagonal)
+            damping *= jnp.clip(stiffness, 1, 1 / epsilon(stiffness))
         inverse = restricted(state.curvature.preconditioner.inverse(damping, free), free)
 
         ascent, gamma = state.pairs.apply_fitted(grad if free is None else free * grad, inverse)
