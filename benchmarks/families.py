@@ -170,6 +170,20 @@ def far_starts():
         yield of_loss(f"seed {seed}", student, start | {"w": weights}, data, slack=1e-4)
 
 
+def two_units():
+    """Least squares in float32, with two outputs whose units differ by 1e4."""
+    objective = lsos.finite_sum(lambda w, row: jnp.sum((row[0] @ w - row[1]) ** 2))
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(2000, 40)).astype("f4")
+        Y = ((X @ rng.normal(size=(40, 2)) + rng.normal(size=(2000, 2))) * [1, 1e4]).astype("f4")
+
+        def is_solution(w, right=np.linalg.lstsq(1.0 * X, Y[:, 0])[0]):  # noqa: B008
+            return np.abs(w[:, 0] - right).max() < 0.1 / 2000**0.5
+
+        yield Case(f"seed {seed}", objective, np.zeros((40, 2), "f4"), (X, Y), is_solution)
+
+
 def many_rows():
     """300,000 rows in sorted order, some with a category of a dozen rows."""
     rng, count = np.random.default_rng(0), 300_000
@@ -281,7 +295,7 @@ def nonsmooth():
 FAMILIES = {
     family.__name__: family
     for family in (
-        *(regressions, classics, one_row, large_rows, likelihoods, far_starts, many_rows),
-        *(layers, stationary_starts, linear, wide, nonsmooth),
+        *(regressions, classics, one_row, large_rows, likelihoods, far_starts, two_units),
+        *(many_rows, layers, stationary_starts, linear, wide, nonsmooth),
     )
 }

@@ -24,6 +24,15 @@ def test_the_inverse_cholesky_factor_is_numpys(size):
     np.testing.assert_array_equal(diagonal_of(matrix), np.diagonal(matrix))
 
 
+@pytest.mark.parametrize("fraction", [0, 0.2, 1])
+def test_a_factor_in_blocks_takes_only_the_free_entries(fraction):
+    rng = np.random.default_rng(0)
+    rows, free = rng.normal(size=(200, 100)), rng.random(100) < fraction
+    factor = jax.jit(inverse_cholesky)(rows.T @ rows, free)
+    right = np.linalg.inv(np.where(np.outer(free, free), rows.T @ rows, np.eye(100)))
+    np.testing.assert_allclose(factor.T @ factor, right, atol=1e-12)
+
+
 @jax.jit
 def solved(form, damping, free, v):
     return restricted(form.inverse(damping, free), free)(v)

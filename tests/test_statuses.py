@@ -85,6 +85,14 @@ def test_a_quadratic_of_low_rank_ends_soon_and_does_not_follow_rounding():
         assert result.value == pytest.approx(np.linalg.lstsq(left, np.ones(250))[1][0], rel=1e-7)
 
 
+def test_a_narrow_maximum_under_a_large_constant_is_left():
+    objective = lsos.finite_sum(lambda x, c: c - x**2 * jnp.exp(-(x**2)))
+    for constant in 1.0, 1e5, 1e9:
+        result = fit(objective, 0.0, np.array([constant]))
+        assert result.status == Status.CONVERGED
+        assert abs(result.params) == pytest.approx(1, abs=1e-3)
+
+
 QUICK = "BoxBOD", "MGH09", "MGH17"
 
 

@@ -3,23 +3,30 @@
 After a factorisation its threads go on spinning, on the cores that XLA needs for the next steps.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from lsos_jax._core.control import blocks_of, one_at_a_time
-from lsos_jax._core.numerics import dot
+from lsos_jax._core.control import batch_max, blocks_of, one_at_a_time
+from lsos_jax._core.numerics import dot, take
 
 _UNBLOCKED, _BLOCK, _WORTH_THREADS = 64, 16, 384
 """The most rows for elimination row by row; those of a block; and the fewest for LAPACK."""
 
 
-def inverse_cholesky(matrix: jax.Array) -> jax.Array:
-    """The lower triangular W with W A W' = I. It has NaNs unless A is positive definite."""
+def inverse_cholesky(matrix: jax.Array, free: jax.Array | None = None) -> jax.Array:
+    """A W with W'W = A^-1, which is lower triangular unless only some entries are `free`.
+
+    The others' rows and columns count as the identity's. W has NaNs unless A is positive definite.
+    """
+    if free is not None:
+        matrix = jnp.where(jnp.outer(free, free), matrix, jnp.eye(len(free), dtype=matrix.dtype))
     if len(matrix) >= _WORTH_THREADS:
         return one_at_a_time(lambda: _by_library(matrix))
-    on_cpu = _by_rows if len(matrix) <= _UNBLOCKED else _by_blocks
+    on_cpu = _by_rows if len(matrix) <= _UNBLOCKED else functools.partial(_free_first, free)
     return lax.platform_dependent(matrix, cpu=on_cpu, default=_by_library)
 
 
@@ -44,20 +51,30 @@ def _by_rows(matrix: jax.Array) -> jax.Array:
     return lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), eliminate, matrix)
 
 
-def _by_blocks(matrix: jax.Array) -> jax.Array:
-    """The same, for a block of rows at a time."""
+def _free_first(free: jax.Array | None, matrix: jax.Array) -> jax.Array:
+    """With few free entries, as under l1, most blocks then need no work."""
+    if free is None:
+        return _by_blocks(matrix, len(matrix))
+    order = jnp.argsort(~free)
+    factor = _by_blocks(take(take(matrix, order).T, order), batch_max(jnp.sum(free)))
+    return take(factor.T, jnp.argsort(order)).T
+
+
+def _by_blocks(matrix: jax.Array, used: jax.Array | int) -> jax.Array:
+    """`_by_rows` for a block at a time, as far as the rows that are `used`."""
     n = len(matrix)
     count, size = blocks_of(n, _BLOCK)
     identity, columns = jnp.eye(count * size, dtype=matrix.dtype), jnp.arange(count * size)[None]
 
-    def eliminate(rest: jax.Array, first: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def eliminate(block: jax.Array, both: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        (rest, factor), first = both, block * size
         rows, ones = (lax.dynamic_slice_in_dim(a, first, size) for a in (rest, identity))
         pivot = _by_rows(lax.dynamic_slice_in_dim(rows, first, size, axis=1))
         later = columns >= first + size
         current = (columns >= first) & ~later
         rows = dot(pivot, jnp.where(current, ones, rows))
         rest = jnp.where(current, 0, rest) - dot(jnp.where(later, rows, 0).T, rows)
-        return rest, jnp.where(later, 0, rows)
+        return rest, lax.dynamic_update_slice_in_dim(factor, jnp.where(later, 0, rows), first, 0)
 
-    _, blocks = lax.scan(eliminate, identity.at[:n, :n].set(matrix), size * jnp.arange(count))
-    return blocks.reshape(identity.shape)[:n, :n]
+    padded = identity.at[:n, :n].set(matrix)
+    return lax.fori_loop(0, (used + size - 1) // size, eliminate, (padded, identity))[1][:n, :n]

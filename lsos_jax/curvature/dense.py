@@ -33,8 +33,7 @@ class Dense(NamedTuple):
         def factor(
             block: jax.Array, diagonal: jax.Array, shift: jax.Array, free: jax.Array | None
         ) -> jax.Array:
-            block = block if free is None else jnp.where(jnp.outer(free, free), block, identity)
-            found = inverse_cholesky(block + shift[None] * identity)
+            found = inverse_cholesky(block + shift[None] * identity, free)
             return finite_or(found, identity) * lax.rsqrt(diagonal)[None]
 
         vectors = jax.tree.map(lambda v: _by_output(v, self.blocks), (self.diagonal, shift, free))

@@ -48,6 +48,10 @@ class Dense:
     def todense(self) -> jax.Array:
         return self.values
 
+    def column_sizes(self) -> jax.Array:
+        """The largest absolute value in each column."""
+        return jnp.max(jnp.abs(self.values), axis=0)
+
     def matvec(self, x: jax.Array, squared: bool = False) -> jax.Array:
         if not squared:
             return dot(self.values.astype(x.dtype), x)

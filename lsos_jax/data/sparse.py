@@ -85,6 +85,10 @@ class Sparse(_Rows):
     def take(self, rows: jax.Array) -> "_Batch":
         return _Batch.of(self, rows)
 
+    def column_sizes(self) -> jax.Array:
+        sizes = jnp.zeros(self.num_columns, self.chunks.values.dtype)
+        return self._fold(lambda sizes, b: sizes.at[b.columns].max(jnp.abs(b.values)), sizes)
+
     def multiply(self, x: jax.Array, transposed: bool, squared: bool) -> jax.Array:
         x = materialised(x)  # or XLA may compute it again for each stored entry
         chunks = self.by_column if transposed else self.chunks

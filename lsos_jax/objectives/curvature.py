@@ -33,7 +33,7 @@ class Request(NamedTuple):
     """Whether tiny or huge curvature may be put down to a parameter's units. Early in the fit of a
     network, it belongs to units that have not yet begun to learn."""
     exact: jax.Array | bool = False
-    """Whether to pay the estimator's `price`, if it has one."""
+    """Whether to form the Hessian itself, if the estimator has `hessian_passes`."""
 
 
 class Estimator(abc.ABC):
@@ -41,18 +41,18 @@ class Estimator(abc.ABC):
 
     Attributes:
         passes: the data passes that an estimate takes.
-        price: the further passes for the Hessian itself, if that can be had and costs much. It
-            is zero if every estimate is that Hessian.
+        hessian_passes: the further ones for the Hessian itself, if that can be had and is dear.
+            They are zero if every estimate is that Hessian.
         interval: the fewest iterations between two estimates for which their time is well spent.
-        distrust: a new dense matrix knows better than the L-BFGS pairs only after a step that makes
-            this fraction of the objective. For Gauss-Newton's, that is Fletcher and Xu's fifth.
+        large_decrease: the fraction of the objective after which the Hessian has changed much. For
+            a Gauss-Newton matrix that is Fletcher and Xu's fifth.
         dense: whether the preconditioner couples all entries.
     """
 
     passes: float = 1
-    price: int | None = None
+    hessian_passes: int | None = None
     interval = 20
-    distrust = 0.2
+    large_decrease = 0.2
     dense = False
 
     def __init__(self, problem: Any) -> None:

@@ -75,7 +75,7 @@ class DenseMatrix(Estimator):
             self.passes = size + 1
             self.interval = 1 if size * (problem.work + size**2) <= _CHEAP else 20
         if size > _SPANNED:
-            self.price = size if self._sketched else 0
+            self.hessian_passes = size if self._sketched else 0
 
     def __call__(self, sample: Any, request: Request) -> Curvature:
         if not self._sketched:
@@ -83,7 +83,7 @@ class DenseMatrix(Estimator):
             scaled, diagonal = self._hessian(sample, sizes, request)
         else:
             scaled, diagonal, sizes = self._gauss_newton(sample, request)
-            if self.price and request.exact is not False:
+            if self.hessian_passes and request.exact is not False:
                 scaled, diagonal = when(
                     jnp.asarray(request.exact),
                     lambda _: self._hessian(sample, sizes, request),

@@ -51,7 +51,7 @@ def estimator_for(problem: "LinearProblem", diagonal: bool) -> Estimator:
 class HessianDiagonal(Estimator):
     """The diagonal of A' C A. Subclasses add to it."""
 
-    interval, distrust = 5, 0.0
+    interval, large_decrease = 5, 0.0
 
     def __call__(self, sample: Any, request: Request) -> Curvature:
         problem, unit = self.problem, jnp.sqrt(request.scale)
@@ -125,7 +125,7 @@ class SampledHessian(HessianDiagonal):
 
 
 class HeaviestRows(HessianDiagonal):
-    """The rows of most curvature, and for all others a multiple of the columns' squares.
+    """The rows of most curvature, and for all others a multiple of each column's largest square.
 
     The others' own diagonal would be worse: it invites huge steps in the rare features.
     """
@@ -135,7 +135,8 @@ class HeaviestRows(HessianDiagonal):
     def _more(
         self, block: Any, curvatures: jax.Array, own: jax.Array, num_blocks: int, seed: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        squares = block.transposed_times(block.problem.weights(None), squared=True)
+        sizes = block.problem.examples.features.column_sizes().astype(own.dtype)
+        squares = jnp.pad(sizes**2, (0, self.problem.num_intercepts), constant_values=1)
         if self.problem.num_rows > _RANK:
             curvatures, rows = lax.top_k(curvatures, _RANK)
             block = self.problem.sample(block.x, rows)

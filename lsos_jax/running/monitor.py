@@ -23,7 +23,7 @@ class Run(NamedTuple):
     least_grad_norm: jax.Array
     largest_grad: jax.Array
     """Entry by entry."""
-    level_epochs: jax.Array
+    flat_epochs: jax.Array
     """Those in a row in which the objective has fallen by no more than its rounding."""
     idle_epochs: jax.Array
     """Those in a row in which the gradient has not fallen either."""
@@ -48,7 +48,7 @@ class Run(NamedTuple):
             best=None if method.descends else point,
             least_grad_norm=zero,
             largest_grad=zeros,
-            level_epochs=count,
+            flat_epochs=count,
             idle_epochs=count,
             unbounded_epochs=count,
             epochs=count - 1,
@@ -76,15 +76,15 @@ def observe(method: AnyMethod, run: Run, state: OwnState, point: Point) -> tuple
     """The run after the epoch that led to `state`, and its decrease from the best point."""
     best, first = run.best or run.last, run.epochs < 0
     decrease = Segment.between(best, point, method.problem.penalty.rise(best.x, point.x)).decrease
-    level = ~first & ~(decrease > rounding(point.value))
-    idle = level & ~(point.grad_norm < _PROGRESS * run.least_grad_norm)
+    flat = ~first & ~(decrease > rounding(point.value))
+    idle = flat & ~(point.grad_norm < _PROGRESS * run.least_grad_norm)
     least = jnp.where(first, point.grad_norm, jnp.minimum(point.grad_norm, run.least_grad_norm))
     run = run._replace(
         last=point,
         best=run.best and select(first | (decrease > 0), point, run.best),
         least_grad_norm=jnp.where(idle, run.least_grad_norm, least),
         largest_grad=jnp.fmax(run.largest_grad, jnp.abs(point.grad)),
-        level_epochs=jnp.where(level, run.level_epochs + 1, 0),
+        flat_epochs=jnp.where(flat, run.flat_epochs + 1, 0),
         idle_epochs=jnp.where(idle, run.idle_epochs + 1, 0),
         epochs=run.epochs + 1,
         data_passes=state.passes.total(method.problem),

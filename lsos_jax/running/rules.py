@@ -15,7 +15,7 @@ from lsos_jax.solvers.method import AnyMethod, Goal, OwnState
 from lsos_jax.solvers.stopping import Progress, looks_solved
 
 _SETTLED = 3
-"""After this many level or idle epochs, what is left is probably rounding."""
+"""After this many flat or idle epochs, what is left is probably rounding."""
 _HOPELESS = 100
 """A gradient that is this many times too large will not meet its goal by a luckier rounding."""
 _UNBOUNDED_EPOCHS = {True: 3, False: 6}
@@ -124,7 +124,7 @@ class WithoutUnits(Rule):
         wanted = goal.automatic & self.finite & run.running
         progress = Progress(self.decrease, run.largest_grad)
         self.test = method.verdict(state, self.point, progress, wanted & self._could_end())
-        settled = (run.idle_epochs >= _SETTLED) | (run.level_epochs >= method.patience)
+        settled = (run.idle_epochs >= _SETTLED) | (run.flat_epochs >= method.patience)
         self._at_rest = settled if method.descends else self.stalled() & self.small
         suspected = run.unbounded_epochs > 0
         due = suspected | self._could_end() | (run.epochs % _UNBOUNDED_INTERVAL == 1)
@@ -170,4 +170,4 @@ class WithoutUnits(Rule):
 
     def _has_waited(self) -> jax.Array:
         """Whether a small gradient is worth no more epochs."""
-        return self.stalled() | (self.run.level_epochs >= 2 * self.method.patience)
+        return self.stalled() | (self.run.flat_epochs >= 2 * self.method.patience)

@@ -92,6 +92,8 @@ class _System:
             passes = (now.decrement + missing <= limit) & (unsolved == 0)
             return (missing <= small) & (probing | passes | (now.decrement > acceptable))
 
+        # Ten products for each parameter leave nothing but rounding. A solve that ends at
+        # _MAX_PRODUCTS may have left much more, and is at best acceptable.
         most = min(_MAX_PRODUCTS, 10 * len(least) + 10)
         return conjugate_gradients(
             lambda v: test.on_free(self._hessian(v)),
@@ -111,6 +113,7 @@ class _System:
         decrement = end.decrement + jnp.where(end.flat, along_p, 0)
 
         aim, acceptable = test.limits(end.largest_curvature)
+        # An entry that rounding keeps large is acceptable if the solve has accounted for it.
         solved = sums(test.too_large(end.residual))[0] == 0
         verdict = Verdict(
             converged=(decrement <= aim)

@@ -10,6 +10,10 @@ does. The second is what rounding x costs, and serves exact fits, where all grad
 
 In such sums, a parameter in large units hides the error of one in small units. So each entry of the
 gradient has to be small by its own standards too.
+
+A point that meets both conditions is `converged`. With looser constants it is `acceptable`, which
+ends a run only once nothing improves any more. newton.py finds the decrement, and running/rules.py
+turns the verdict into a status.
 """
 
 from typing import NamedTuple
@@ -79,6 +83,15 @@ class Progress(NamedTuple):
     """Entry by entry."""
 
 
+class Rounding(NamedTuple):
+    """Changes of the objective that mean nothing."""
+
+    of_x: jax.Array
+    """From the last digits of x."""
+    of_value: jax.Array
+    """From those, and from the rounding of sums."""
+
+
 class StoppingTest:
     """The test at one point.
 
@@ -118,8 +131,8 @@ class StoppingTest:
         largest curvature that the solve has met in the preconditioner's norm is that `correction`.
         """
         noise, value = self.noise / jnp.maximum(correction, 1), self.point.value
-        unseen = epsilon(value) * jnp.clip(self._progress.decrease, 0, jnp.abs(value))
-        acceptable = self.acceptable.limit(noise, self.extent) + unseen
+        last_digit = epsilon(value) * jnp.clip(self._progress.decrease, 0, jnp.abs(value))
+        acceptable = self.acceptable.limit(noise, self.extent) + last_digit
         return self.aim.limit(noise, self.extent), acceptable
 
     def too_large(self, grad: jax.Array, accuracy: Accuracy | None = None) -> jax.Array:
@@ -137,11 +150,10 @@ class StoppingTest:
         squares, trace = sums(self._sizes**2, self._diagonal)
         return epsilon(squares) * jnp.sqrt(squares + self.extent * trace)
 
-    def roundings(self) -> tuple[jax.Array, jax.Array]:
-        """The change of the objective from rounding x; and from that and the rounding of sums."""
+    def rounding(self) -> Rounding:
         value, size = self.point.value, jnp.abs(self.point.value) + jnp.abs(self._progress.decrease)
         extent = jnp.minimum(self.extent, size / (_PRECISE * epsilon(value)))
-        return rounding_of_x(extent), rounding(value, extent)
+        return Rounding(rounding_of_x(extent), rounding(value, extent))
 
     def added_rounding(self, x: jax.Array) -> jax.Array:
         """By how much the objective's rounding is larger at x. Far along a flat direction it is
@@ -156,7 +168,7 @@ class StoppingTest:
 
 
 def least_curvatures(problem: Problem, diagonal: jax.Array) -> jax.Array:
-    """L with H >= diag(L), so that r' H^-1 r is at most sum_j r_j^2 / L_j.
+    """L for which H >= diag(L) is assumed, so that r' H^-1 r is at most sum_j r_j^2 / L_j.
 
     It is the penalty's, if the loss is convex; and never less than half the digits can resolve. An
     unpenalised entry among penalised ones, such as an intercept, gets the least of theirs.

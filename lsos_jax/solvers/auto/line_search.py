@@ -43,6 +43,7 @@ def line_search(
     wanted: jax.Array,
     only_evaluate: jax.Array,
     strict: jax.Array,
+    off_saddle: jax.Array,
 ) -> Found:
     """From t = 1, shorten the step until it decreases enough, or lengthen it while it ends steeply.
 
@@ -52,9 +53,10 @@ def line_search(
         only_evaluate: keep the first trial, whatever it finds.
         strict: a trial must lower the value visibly, or else the gradient's norm. Where the
             test is all but met, steps that only rounding favours would let x drift.
+        off_saddle: the path has negative curvature, so a short enough step falls without a slope.
     """
 
-    start, (noise, visible) = test.point, test.roundings()
+    start, (slack, visible) = test.point, test.rounding()
 
     def trial(carry: tuple[jax.Array, Found]) -> tuple[tuple[jax.Array, Found], jax.Array]:
         t, best = carry
@@ -62,18 +64,20 @@ def line_search(
         first, last, decrease = Segment.between(
             start, end, problem.penalty.rise(start.x, end.x), visible
         )
-        enough = decrease > -_SUFFICIENT_DECREASE * first + best.decrease - noise
-        enough &= decrease > test.added_rounding(end.x) - noise
+        enough = decrease > -_SUFFICIENT_DECREASE * first + best.decrease - slack
+        enough &= decrease > test.added_rounding(end.x) - slack
         enough &= ~strict | (decrease > visible) | (end.grad_norm < start.grad_norm)
-        good = materialised((enough & (first < noise + decrease)) | only_evaluate)
+        enough &= first < slack + decrease  # a projected step may start uphill
+        good = materialised(enough | only_evaluate)
         quadratic = jnp.abs(decrease + (first + last) / 2) <= _QUADRATIC * jnp.abs(decrease)
         best = select(good, best._replace(step=t, point=end, decrease=decrease), best)
         failed = best.step == 0
         best = best._replace(
             trials=best.trials + 1, not_quadratic=best.not_quadratic | (failed & ~quadratic)
         )
-        longer = good & (t >= 1) & (t < _LONGEST) & (last < _STEEP * first - noise)
-        shorter = failed & ((first != 0) | (last != 0)) & ~(strict & (decrease > -visible))
+        longer = good & (t >= 1) & (t < _LONGEST) & (last < _STEEP * first - slack)
+        hopeless = ((first == 0) & (last == 0)) | (strict & (decrease > -visible))
+        shorter = failed & (off_saddle | ~hopeless)
         # To the minimum of the parabola with that first slope and decrease, within limits.
         fraction = jnp.clip(finite_or(ratio(-first / 2, -first - decrease), 0), 0.1, 0.5)
         again = (longer | shorter) & (best.trials < _MAX_TRIALS) & ~only_evaluate

@@ -24,7 +24,7 @@ from lsos_jax.objectives.curvature import Curvature, Request
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.parts.protocols import Move
 from lsos_jax.solvers.auto.line_search import Found, line_search
-from lsos_jax.solvers.auto.state import NEWTON, QUASI_NEWTON, STALE, START, AutoState, Purchase
+from lsos_jax.solvers.auto.state import NEWTON, QUASI_NEWTON, STALE, START, AutoState, LastHessian
 from lsos_jax.solvers.newton import Newton, newton
 from lsos_jax.solvers.state import Passes
 from lsos_jax.solvers.stopping import Progress, StoppingTest, Verdict, looks_solved
@@ -35,6 +35,8 @@ _OLD, _AGEING = 20, 5
 """M is old after so many iterations, if those are also a fifth of all so far."""
 _OUTDATED = 1e-3
 """M is outdated by a step whose decrease is this fraction of the objective's `_size`."""
+_SAMPLE_STEPS = 100
+"""The most steps for each sample, which may have no minimum."""
 _MORE_DAMPING, _LEAST_DAMPING = 16, 1e-16
 _LITTLE_DAMPING = 1e-5
 """Below this, the fit has settled: see `Request.settled`."""
@@ -42,6 +44,8 @@ _OWN_SIZE = 0.01
 """For the damping, to double an entry counts as at least this fraction of the objective."""
 _WIDEN, _NARROW = 4, 2
 """The radius in lengths of the last step, if that was taken whole, and if it was shortened."""
+_GRADIENT_STEP = 0.25
+"""In units of Newton's on the diagonal alone, which is too long where entries are correlated."""
 _POOR = 1e-4
 """A shortened step has failed if it makes less than this fraction of its predicted decrease."""
 
@@ -53,6 +57,7 @@ class Proposal(NamedTuple):
     box: Box | None
     """With bounds or l1, the box around x in which the objective is smooth."""
     verdict: Verdict
+    is_saddle: jax.Array
     num_products: jax.Array
 
 
@@ -82,7 +87,7 @@ class Iteration:
         # 2. Find a direction. Newton's also makes the stopping test.
         progress = Progress(old.initial_value - point.value, old.largest_grad)
         test = StoppingTest(self._sample(old.level), point, state.curvature, progress)
-        direction, gamma, box, verdict, num_products = self._propose(state, test)
+        direction, gamma, box, verdict, is_saddle, num_products = self._propose(state, test)
         weighted = direction * usable(state.curvature.diagonal)
         decrement, square_length = dots((-test.grad, direction), (weighted, direction))
 
@@ -97,7 +102,8 @@ class Iteration:
         searches = ~exhausted & ~new_rows
 
         # 4. Search along the direction, cut to the radius and projected on the box. Until there is
-        # a radius, a step may aim to halve |f|. A step off a saddle stays whole.
+        # a radius, the linear model may predict a decrease of |f| at most. With an acceptable
+        # verdict, the step is tiny or leads off a saddle, and stays whole.
         length = jnp.sqrt(square_length)
         room = jnp.where(old.radius > 0, old.radius / length, point.scale / decrement)
         cut = jnp.where((room > 0) & (room < 1) & ~verdict.acceptable, room, 1)
@@ -113,13 +119,15 @@ class Iteration:
             wanted=~exhausted,
             only_evaluate=new_rows,
             strict=verdict.acceptable,
+            off_saddle=is_saddle,
         )
-        visible = test.roundings()[1]
+        visible = test.rounding().of_value
         failed = searches & (found.step < 1) & ~(found.decrease > visible + _POOR * cut * decrement)
         improved = found.decrease > visible + verdict.negligible
         needs_newton = exhausted | failed | (searches & ~improved & (old.phase == NEWTON))
 
-        # 5. Learn from the step. A clear decrease refutes the test's verdict.
+        # 5. Learn from the step. A clear decrease refutes the verdict, which is also void on
+        # other rows.
         passes = self._count(old.passes, old.level, renewal_passes + num_products)
         state = state._replace(
             k=old.k + (~exhausted & (old.phase != START)),
@@ -127,7 +135,7 @@ class Iteration:
             passes=self._count(passes, level, found.trials),
             point=found.point,
             largest_grad=jnp.fmax(old.largest_grad, jnp.abs(found.point.grad)),
-            verdict=verdict.unless(improved),
+            verdict=verdict.unless(improved | new_rows),
             level=level,
         )
         state = self._with_radius(state, found, cut * length, searches & ~failed)
@@ -143,38 +151,40 @@ class Iteration:
     ) -> tuple[AutoState, jax.Array]:
         """Also returns the passes that this took.
 
-        Rent, then buy: a dear Hessian is formed once as many passes have been spent as it costs.
-        It serves until the objective has moved on. Having needed it once, Newton's phase keeps to it.
+        A dear Hessian is formed once as many passes have been spent as it costs, which loses at
+        most a factor of two against the better choice. It stays, even if it is stale, until the
+        objective has moved on. Once it has been needed, Newton's phase asks for nothing less.
         """
-        estimator, point, purchase = self.estimator, state.point, state.purchase
+        estimator, point, last = self.estimator, state.point, state.last_hessian
         renews = stale = state.age >= STALE
-        buys: jax.Array | bool = False
+        exact: jax.Array | bool = False
         passes: jax.Array | float = estimator.passes
-        if purchase is not None and estimator.price is not None:
-            is_newton, bought = state.phase == NEWTON, purchase.passes > 0
-            due = state.passes.whole - purchase.passes >= self.problem.size
-            due &= state.level is None or state.level == 0
-            moved = ~(abs(purchase.value - point.value) <= estimator.distrust * _size(state, point))
-            renews = (stale & (due | moved)) | (is_newton & due)
-            buys = renews & (due | (is_newton & bought) | (estimator.price == 0))
-            passes += buys * estimator.price
-            now = Purchase(state.passes.whole + jnp.int32(passes), point.value)
-            purchase = select(buys, now, purchase)
+        if last is not None and estimator.hessian_passes is not None:
+            is_newton, was_needed = state.phase == NEWTON, last.passes > 0
+            paid_for = state.passes.whole - last.passes >= self.problem.size
+            paid_for &= state.level is None or state.level == 0
+            change = jnp.abs(last.value - point.value)
+            moved_on = ~(change <= estimator.large_decrease * _size(state, point))
+            renews = (stale & (paid_for | moved_on)) | (is_newton & paid_for)
+            exact = renews & (paid_for | (is_newton & was_needed) | (estimator.hessian_passes == 0))
+            passes += exact * estimator.hessian_passes
+            now = LastHessian(state.passes.whole + jnp.int32(passes), point.value)
+            last = select(exact, now, last)
 
         def renew(_: Curvature) -> Curvature:
             damping = state.damping
             settled = damping is None or (damping < _LITTLE_DAMPING) | (state.phase == NEWTON)
-            request = Request(point.scale, seed_from(key, state.k), settled, buys)
+            request = Request(point.scale, seed_from(key, state.k), settled, exact)
             return estimator(self._sample(state.level).around(point), request)
 
         curvature, age = when(renews, renew, state.curvature), jnp.where(stale, 0, state.age)
-        state = state._replace(curvature=curvature, age=age, purchase=purchase)
+        state = state._replace(curvature=curvature, age=age, last_hessian=last)
         return state, jnp.where(renews, passes, 0)
 
     def _with_scaling(self, state: AutoState) -> AutoState:
         """An entry whose curvature fades could take any step, and be lost on a plateau.
 
-        So it is damped by its largest curvature so far (More), and at least by one that makes its
+        So it is damped by its largest curvature so far (as in MINPACK), and at least by one that makes its
         own size matter. An entry that starts at zero has no size, and may have far to go.
         """
         if state.scaling is None:
@@ -190,8 +200,8 @@ class Iteration:
         box, free, steepest = (None,) * 3 if self.penalty.smooth else self._face(state, grad)
         damping = None if state.damping is None else jnp.where(is_newton, 0, state.damping)
         if damping is not None and state.scaling is not None:
-            stiffness = ratio(state.scaling, state.curvature.diagonal)
-            damping *= jnp.clip(stiffness, 1, 1 / epsilon(stiffness))
+            factors = ratio(state.scaling, state.curvature.diagonal)
+            damping *= jnp.clip(factors, 1, 1 / epsilon(factors))
         inverse = restricted(state.curvature.preconditioner.inverse(damping, free), free)
 
         ascent, gamma = state.pairs.apply_fitted(grad if free is None else free * grad, inverse)
@@ -200,27 +210,31 @@ class Iteration:
             direction = jnp.where(free, direction, steepest)
 
         def by_newton(_: Newton) -> Newton:
-            """No step is small beside a minimiser of zero. So try zero itself, once it is near."""
+            """No step is small beside a minimiser of zero. So try zero, once for each new M."""
             found = newton(test, inverse)
             tries_zero = test.nears_zero() & ~found.verdict.acceptable & (state.age == 0)
             return found._replace(direction=jnp.where(tries_zero, -state.point.x, found.direction))
 
         found = when(is_newton, by_newton, Newton.skipped(direction))
-        return Proposal(found.direction, gamma, box, found.verdict, found.num_products)
+        return Proposal(
+            found.direction, gamma, box, found.verdict, found.is_saddle, found.num_products
+        )
 
     def _face(self, state: AutoState, grad: jax.Array) -> tuple[Box, jax.Array, jax.Array]:
         """The box of the step, its free entries, and the scaled gradient step of the others.
 
         An entry that this step takes to the edge of the box is not free (Bertsekas's two metrics).
-        An active entry is released only once its slope exceeds those of all inactive ones (Dostal's
-        proportioning). Newton's direction makes the stopping test, so there neither rule applies.
+        A dense M would move all the entries that it releases, although few stay released. So it
+        releases only those steeper than all inactive ones (Dostal's proportioning). Newton's
+        direction makes the stopping test, so there neither rule applies.
         """
         x, diagonal = state.point.x, usable(state.curvature.diagonal)
-        is_newton, active = state.phase == NEWTON, self.penalty.active(x)
-        slopes = grad**2 / diagonal
-        waits = active & (slopes < jnp.max(jnp.where(active, 0, slopes))) & ~is_newton
-        grad = jnp.where(waits, 0, grad)
-        (lower, upper), steepest = self.penalty.face(x, grad), -grad / diagonal
+        is_newton = state.phase == NEWTON
+        if self.estimator.dense:
+            waits = _too_gentle(self.penalty.active(x), grad**2 / diagonal) & ~is_newton
+            grad = jnp.where(waits, 0, grad)
+        step_size = 1 if self.estimator.dense else _GRADIENT_STEP
+        (lower, upper), steepest = self.penalty.face(x, grad), -step_size * grad / diagonal
         inside = (lower < x + steepest) & (x + steepest < upper)
         return (lower, upper), (lower < upper) & (inside | is_newton), steepest
 
@@ -231,8 +245,9 @@ class Iteration:
         evaluated on all rows, and the first step is on the smallest sample.
         """
         assert state.level is not None
-        noisy = ~(signal * self.problem.total_rows > 1 << 2 * state.level)
-        grows = (state.level > 0) & (noisy | exhausted | (state.phase == NEWTON))
+        noisy = ~(signal * self.problem.total_rows > _reduction(state.level))
+        overdue = state.k >= _SAMPLE_STEPS * (self.num_levels + 1 - state.level)
+        grows = (state.level > 0) & (noisy | exhausted | overdue | (state.phase == NEWTON))
         is_first = (state.k == 0) & (state.phase == QUASI_NEWTON)
         return jnp.where(is_first, self.num_levels, state.level - grows)
 
@@ -261,30 +276,32 @@ class Iteration:
         new_rows, failed, needs_newton = outcome
         size = _size(state, old, new)
 
-        # M may be renewed once it has served for as long as its cost asks.
-        served = age >= estimator.interval
-        served &= (_AGEING * age >= state.k) | (estimator.interval == 1)
-        outdated = new_rows | (served & (found.decrease > _OUTDATED * size))
-        is_old = served & (age >= _OLD)
+        # Renew M after a step that has changed much, when it is old, and for the stopping test. Except
+        # for that test, it first has to serve for as long as its cost asks.
+        may_renew = age >= estimator.interval
+        may_renew &= (_AGEING * age >= state.k) | (estimator.interval == 1)
+        outdated = new_rows | (may_renew & (found.decrease > _OUTDATED * size))
+        is_old = may_renew & (age >= _OLD)
         # A Newton solve takes about one product for each parameter, at most. After as many
         # iterations over one M, it is the cheaper way.
         needs_newton |= is_old & (age >= self.problem.size)
         needs_newton |= (state.phase == START) & looks_solved(self.problem, new)
         stale = outdated | is_old | (needs_newton & (state.phase != NEWTON))
-        if state.level is not None:  # the first M comes from the first sample
-            stale &= needs_newton | (state.phase != START) | (state.k > 0)
+        if state.level is not None:
+            awaits_first_sample = (state.phase == START) & (state.k == 0) & ~needs_newton
+            stale &= ~awaits_first_sample
 
         # After a long step, a new dense M knows better than the pairs.
-        superseded = new_rows | (outdated & (found.decrease > estimator.distrust * size))
-        obsolete = failed | (superseded & estimator.dense)
+        long_step = new_rows | (outdated & (found.decrease > estimator.large_decrease * size))
+        drops_pairs = failed | (long_step & estimator.dense)
         if estimator.follows_active_set:
-            obsolete |= jnp.any(self.penalty.active(new.x) != self.penalty.active(old.x))
+            drops_pairs |= jnp.any(self.penalty.active(new.x) != self.penalty.active(old.x))
         s, y = new.x - old.x, new.grad - old.grad
         y = y if self.penalty.smooth else jnp.where(s != 0, y, 0)
         return state._replace(
             phase=jnp.where(needs_newton, NEWTON, QUASI_NEWTON),
             age=jnp.where(stale, STALE, age),
-            pairs=state.pairs.store(s, y, state.pairs.scale, any_angle=True).forgotten(obsolete),
+            pairs=state.pairs.store(s, y, state.pairs.scale, any_angle=True).forgotten(drops_pairs),
         )
 
     def _checked_against_start(self, state: AutoState, old: AutoState) -> AutoState:
@@ -307,7 +324,7 @@ class Iteration:
 
     def _count(self, passes: Passes, level: jax.Array | None, more: jax.Array) -> Passes:
         """Add so many `more` passes over the sample of that level."""
-        amount = more if level is None else more / (1 << 2 * level)
+        amount = more if level is None else more / _reduction(level)
         if jnp.issubdtype(amount.dtype, jnp.integer):
             return passes.add(self.problem, whole=amount)
         whole = jnp.int32(amount)
@@ -319,3 +336,12 @@ class Iteration:
 def _size(state: AutoState, before: Point, after: Point | None = None) -> jax.Array:
     """The objective's size: |f|, or the decrease so far, which no constant in the loss inflates."""
     return jnp.minimum(jnp.abs(before.value), state.initial_value - (after or before).value)
+
+
+def _too_gentle(active: jax.Array, slopes: jax.Array) -> jax.Array:
+    return active & (slopes < jnp.max(jnp.where(active, 0, slopes)))
+
+
+def _reduction(level: jax.Array) -> jax.Array:
+    """4^level: the rows of the data for each one in the sample."""
+    return 1 << (2 * level)

@@ -74,6 +74,11 @@ class _Iterations(Method[AutoState]):
     def epoch(
         self, start: AutoState, key: jax.Array, goal: Goal, first: jax.Array, active: jax.Array
     ) -> AutoState:
+        """It ends at a limit on its passes, at the goal, and after a test that may end the run.
+
+        It never ends on a sample, whose value is not the objective's. A run's `first` call only
+        evaluates the start, and tests it if it looks solved.
+        """
         so_far = start.passes.whole
         cheap = min(
             _EPOCH_WORK // (self.problem.work * self.problem.num_shards), _MOST_CHEAP_PASSES
@@ -86,8 +91,10 @@ class _Iterations(Method[AutoState]):
             new, _ = self._iterate(old, key)
             tested = (old.phase == NEWTON) & (new.phase == NEWTON)
             arrived = (start.point.grad_norm > goal.tol) & (new.point.grad_norm <= goal.tol)
-            exhausted = (new.k == old.k) & (new.k > start.k)
-            goes_on = (new.passes.whole < limit) & ~tested & ~exhausted & (automatic | ~arrived)
+            turns_to_newton = (new.k == old.k) & (new.k > start.k)
+            goes_on = (
+                (new.passes.whole < limit) & ~tested & ~turns_to_newton & (automatic | ~arrived)
+            )
             warm = automatic & (old.phase == START) & (new.phase == NEWTON)
             goes_on = jnp.where(first, warm, goes_on)
             if new.level is not None:

@@ -21,7 +21,7 @@ _FEWEST_PAIRS, _MOST_PAIRS, _WORK_A_PAIR = 8, 64, 24
 """Within these limits, the pairs take about a sixth of a pass's operations."""
 
 
-class Purchase(NamedTuple):
+class LastHessian(NamedTuple):
     """The passes and the objective when the Hessian itself was last formed."""
 
     passes: jax.Array
@@ -42,7 +42,7 @@ class AutoState(NamedTuple):
     """The preconditioner M, with the Hessian's diagonal D."""
     age: jax.Array
     """The iterations that the curvature has served."""
-    purchase: Purchase | None
+    last_hessian: LastHessian | None
     pairs: Pairs
     damping: jax.Array | None
     """Levenberg and Marquardt's, of M: for a nonconvex loss, or a dense M over an active set."""
@@ -74,7 +74,9 @@ class AutoState(NamedTuple):
             point=Point(x, zero, zeros, zero),
             curvature=Curvature(estimator.blank(), zeros, zeros),
             age=count,
-            purchase=None if estimator.price is None else Purchase(count, zero + jnp.inf),
+            last_hessian=None
+            if estimator.hessian_passes is None
+            else LastHessian(count, zero + jnp.inf),
             pairs=Pairs.empty(max(memory, _FEWEST_PAIRS), x),
             damping=zero + estimator.first_damping if damped else None,
             scaling=zeros if estimator.interval == 1 and not problem.convex else None,

@@ -1,0 +1,106 @@
+"""What each mechanism of `lsos_auto` is worth: a family of problems, with it and without it.
+
+Name mechanisms to run only those, or `families` for all families with every mechanism on.
+"""
+
+import functools
+import sys
+from unittest.mock import patch
+
+import common  # noqa: F401  (it turns float64 on)
+import jax
+import numpy as np
+import scipy.stats
+from families import FAMILIES
+from timing import header, row
+
+import lsos_jax as lsos
+from lsos_jax.objectives import blocks, general_curvature, linear, linear_curvature
+from lsos_jax.objectives.curvature import Estimator
+from lsos_jax.parts.pairs import Pairs
+from lsos_jax.solvers import newton
+from lsos_jax.solvers.auto import method
+from lsos_jax.solvers.auto.method import Iteration
+from lsos_jax.solvers.stopping import StoppingTest
+
+
+def unchanged(self, state, *_):
+    return state
+
+
+def unbounded(self, state, *_):
+    return state._replace(radius=state.radius + np.inf)
+
+
+def only_diagonal(problem, _):
+    return linear_curvature.HessianDiagonal(problem)
+
+
+def as_convex(test, precondition):
+    system = newton._System(test, precondition)
+    return system.direction_from(system.solve(probing=False))
+
+
+SWITCHES = {
+    "pairs": ("layers", Pairs, "store", lambda self, *_, **__: self),
+    "dense": ("likelihoods", general_curvature, "_MOST_DENSE", 0),
+    "kronecker": (
+        "layers",
+        general_curvature,
+        "KroneckerFactors",
+        lambda problem, _, real=general_curvature.KroneckerFactors: real(problem, False),
+    ),
+    "equilibration": (
+        "large_rows",
+        general_curvature,
+        "_equilibrated",
+        lambda _, x, seed: 1 + 0 * x,
+    ),
+    "sampled-hessian": ("linear", linear, "estimator_for", only_diagonal),
+    "low-rank": ("wide", linear_curvature, "HeaviestRows", linear_curvature.HessianDiagonal),
+    "exact-hessian": ("likelihoods", general_curvature, "_SPANNED", np.inf),
+    "sample": ("many_rows", blocks, "_FEWEST_LEVELS", np.inf),
+    "damping": ("far_starts", Estimator, "first_damping", 1e-16),
+    "scaling": ("regressions", Iteration, "_with_scaling", unchanged),
+    "radius": ("far_starts", Iteration, "_with_radius", unbounded),
+    "proportioning": ("nonsmooth", method, "_too_gentle", lambda active, _: 0 * active > 0),
+    "probe": ("stationary_starts", method, "newton", as_convex),
+    "zero": ("stationary_starts", StoppingTest, "nears_zero", lambda self: np.False_),
+    "entries": ("two_units", StoppingTest, "too_large", lambda self, grad, *_: 0 * grad),
+}
+
+
+def measure(family):
+    """The runs that end CONVERGED at a solution, those that do so elsewhere, and the passes."""
+    solved, false, passes = 0, 0, []
+    for case in FAMILIES[family]():
+        solver = lsos.lsos_auto(case.objective)
+        result = lsos.solve(solver, case.start, jax.random.key(0), case.data)
+        if result.status == lsos.Status.CONVERGED:
+            right = bool(case.is_solution(jax.tree.map(np.asarray, result.params)))
+            solved, false = solved + right, false + (not right)
+        passes.append(result.history.data_passes[-1])
+    jax.clear_caches()
+    return f"{solved} of {len(passes)}", false, f"{scipy.stats.gmean(passes):.0f}"
+
+
+with_all = functools.cache(measure)
+
+
+def main(names):
+    columns = "solved", "false", "passes"
+    if names == ["families"]:
+        header("family", *columns)
+        for family in FAMILIES:
+            row(family, *with_all(family))
+        return
+    header("mechanism", "family", *columns, *(f"{column} without" for column in columns))
+    for name in names or SWITCHES:
+        family, owner, attribute, value = SWITCHES[name]
+        usual = with_all(family)
+        with patch.object(owner, attribute, value):
+            row(name, family, *usual, *measure(family))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
