@@ -184,8 +184,8 @@ class Iteration:
     def _with_scaling(self, state: AutoState) -> AutoState:
         """An entry whose curvature fades could take any step, and be lost on a plateau.
 
-        So it is damped by its largest curvature so far (as in MINPACK), and at least by one that makes its
-        own size matter. An entry that starts at zero has no size, and may have far to go.
+        So it is damped by its largest curvature so far, as in MINPACK, and at least by one that
+        makes its own size matter. An entry that starts at zero has no size, and may have far to go.
         """
         if state.scaling is None:
             return state
@@ -276,8 +276,8 @@ class Iteration:
         new_rows, failed, needs_newton = outcome
         size = _size(state, old, new)
 
-        # Renew M after a step that has changed much, when it is old, and for the stopping test. Except
-        # for that test, it first has to serve for as long as its cost asks.
+        # Renew M after a step that has changed much, when it is old, and for the stopping test.
+        # Except for that test, it first has to serve for as long as its cost asks.
         may_renew = age >= estimator.interval
         may_renew &= (_AGEING * age >= state.k) | (estimator.interval == 1)
         outdated = new_rows | (may_renew & (found.decrease > _OUTDATED * size))
