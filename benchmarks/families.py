@@ -278,6 +278,15 @@ def wide():
         yield of_logistic(f"{rows} by {columns}", X, labels(rng, X), 1 / rows)
 
 
+def tall_nonsmooth():
+    """The same, with l1 and so many rows that a pass is dear."""
+    rng = np.random.default_rng(0)
+    for columns in 10, 30:
+        X = correlated(rng, 20_000, columns)
+        for l1 in 1e-3, 1e-4:
+            yield of_logistic(f"{columns} columns, l1 {l1}", X, labels(rng, X), l1=l1)
+
+
 def nonsmooth():
     """The same, with l1 or bounds."""
     rng = np.random.default_rng(0)
@@ -296,6 +305,6 @@ FAMILIES = {
     family.__name__: family
     for family in (
         *(regressions, classics, one_row, large_rows, likelihoods, far_starts, two_units),
-        *(many_rows, layers, stationary_starts, linear, wide, nonsmooth),
+        *(many_rows, layers, stationary_starts, linear, wide, nonsmooth, tall_nonsmooth),
     )
 }

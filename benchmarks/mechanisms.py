@@ -19,7 +19,7 @@ from lsos_jax.objectives import blocks, general_curvature, linear, linear_curvat
 from lsos_jax.objectives.curvature import Estimator
 from lsos_jax.parts.pairs import Pairs
 from lsos_jax.solvers import newton
-from lsos_jax.solvers.auto import method
+from lsos_jax.solvers.auto import active_set, method
 from lsos_jax.solvers.auto.method import Iteration
 from lsos_jax.solvers.stopping import StoppingTest
 
@@ -63,7 +63,8 @@ SWITCHES = {
     "damping": ("far_starts", Estimator, "first_damping", 1e-16),
     "scaling": ("regressions", Iteration, "_with_scaling", unchanged),
     "radius": ("far_starts", Iteration, "_with_radius", unbounded),
-    "proportioning": ("nonsmooth", method, "_too_gentle", lambda active, _: 0 * active > 0),
+    "proportioning": ("nonsmooth", active_set, "_too_gentle", lambda active, _: 0 * active > 0),
+    "proximal": ("tall_nonsmooth", linear_curvature, "_FACTORISATIONS", np.inf),
     "probe": ("stationary_starts", method, "newton", as_convex),
     "zero": ("stationary_starts", StoppingTest, "nears_zero", lambda self: np.False_),
     "entries": ("two_units", StoppingTest, "too_large", lambda self, grad, *_: 0 * grad),

@@ -16,6 +16,7 @@ import zarr
 from helpers import KEY, SOLVERS, classification, compilations, logistic_loss, take_steps
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.linear_model import Lasso
 from their_models import their_logistic
 
 import lsos_jax as lsos
@@ -80,6 +81,18 @@ def test_a_sorted_file_takes_few_passes_of_whole_blocks():
     assert_best(result)
     assert set(source.reads) == {126, 121}
     assert source.passes() <= result.history.data_passes[-1] + 8 <= 35
+
+
+def test_with_l1_the_zeros_are_found_without_reads():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(1000, 20)) * np.logspace(0, -2, 20) @ rng.normal(size=(20, 20))
+    source, targets = Source(rows), rows @ rng.normal(size=20) + rng.normal(size=1000)
+    data = lsos.dataset(lsos.lazy_rows(source), targets)
+    result = lsos.solve(lsos.lsos_auto(lsos.least_squares(l1=3e-3)), np.zeros(20), KEY, data)
+    right = Lasso(3e-3, fit_intercept=False, tol=1e-14, max_iter=10**6).fit(rows, targets).coef_
+    assert result.status == lsos.Status.CONVERGED and sum(source.reads) <= 15 * 1000
+    np.testing.assert_allclose(result.params, right, atol=1e-5)
+    np.testing.assert_array_equal(result.params == 0, right == 0)
 
 
 def test_one_read_serves_the_value_and_the_gradient():

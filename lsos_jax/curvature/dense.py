@@ -23,6 +23,10 @@ class Dense(NamedTuple):
     def inverse(self, damping: jax.Array | None, free: jax.Array | None) -> LinearMap:
         return self.factorised(damping, free).inverse(None, None)
 
+    def times(self, v: jax.Array) -> jax.Array:
+        roots = jnp.sqrt(self.diagonal)
+        return roots * map_stacks(dot, self.blocks, _by_output(roots * v, self.blocks)).T.ravel()
+
     def factorised(
         self, damping: jax.Array | None = None, free: jax.Array | None = None
     ) -> "Cholesky":

@@ -47,13 +47,14 @@ class Estimator(abc.ABC):
         large_decrease: the fraction of the objective after which the Hessian has changed much. For
             a Gauss-Newton matrix that is Fletcher and Xu's fifth.
         dense: whether the preconditioner couples all entries.
+        proximal: whether, under bounds or l1, it is worth many factorisations to save a pass.
     """
 
     passes: float = 1
     hessian_passes: int | None = None
     interval = 20
     large_decrease = 0.2
-    dense = False
+    dense = proximal = False
 
     def __init__(self, problem: Any) -> None:
         self.problem = problem
@@ -72,12 +73,12 @@ class Estimator(abc.ABC):
     @property
     def first_damping(self) -> float:
         """Without much, the first steps over a rough preconditioner saturate a network's units."""
-        return 0.03 if self.dense else 1.0
+        return 1e-4 if self.proximal else 0.03 if self.dense else 1.0
 
     @property
     def less_damping(self) -> float:
         """Its factor after a good step."""
-        return 0.5 if self.dense else 0.8
+        return 0.1 if self.proximal else 0.5 if self.dense else 0.8
 
     @property
     def follows_active_set(self) -> bool:

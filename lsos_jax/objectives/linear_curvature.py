@@ -28,6 +28,8 @@ _GRAM_PASSES = 16
 _RIDGE_WEIGHT = 4
 """The rows' curvature lies mostly along a few directions, and so less along the others than its
 diagonal says. The penalty's is the same along all, and counts for this much more."""
+_FACTORISATIONS = 8
+"""A pass is dear if it has this many stored entries for each cube of the features."""
 _RANK = 256
 """Near a separating plane, about this many rows hold nearly all the curvature."""
 
@@ -107,6 +109,8 @@ class SampledHessian(HessianDiagonal):
         affordable = min(_MOST_ROWS, _GRAM_PASSES * entries // self._features**2)
         self._fewest = max(_FEWEST_ROWS, _ROWS_A_FEATURE * self._features)
         self.drawn = min(rows, max(self._fewest, affordable))
+        dear = problem.lazy or entries >= _FACTORISATIONS * self._features**3
+        self.proximal = dear and problem.convex and not (problem.outputs or problem.penalty.smooth)
         if self.drawn < rows and not problem.lazy:
             self.passes = 1 + self.drawn / rows
 

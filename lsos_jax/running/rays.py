@@ -26,6 +26,8 @@ def falls_without_end(
     penalty, x = problem.penalty, point.x
     open_ended = jnp.where(x > 0, penalty.upper == jnp.inf, penalty.lower == -jnp.inf)
     loose = (penalty.ridge == 0) & open_ended
+    if not penalty.smooth:  # to outrun an l1 term, the objective must fall below zero
+        loose &= (penalty.l1 == 0) | (point.value < 0)
     growth = jnp.where(loose, ratio(jnp.abs(x), jnp.abs(previous)), 0)
     growing = loose & (jnp.abs(x) > (1 + _GROWING) * jnp.abs(previous))
     fastest = growing & (growth**2 >= jnp.max(growth))

@@ -28,7 +28,7 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: (
-        "Nothing worth having is left to gain, or the gradient met tol. Use result.params."
+        "No decrease worth having is left, or the gradient met tol. Use result.params."
     ),
     Status.MAX_EPOCHS: (
         "The epochs ran out first. Raise max_epochs, or pass result.state to solve to continue."

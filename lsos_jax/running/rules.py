@@ -126,12 +126,12 @@ class WithoutUnits(Rule):
         self.test = method.verdict(state, self.point, progress, wanted & self._could_end())
         settled = (run.idle_epochs >= _SETTLED) | (run.flat_epochs >= method.patience)
         self._at_rest = settled if method.descends else self.stalled() & self.small
-        suspected = run.unbounded_epochs > 0
-        due = suspected | self._could_end() | (run.epochs % _UNBOUNDED_INTERVAL == 1)
+        self.passed = self.test.converged | (self.test.acceptable & self._at_rest)
+        suspected, ends = run.unbounded_epochs > 0, self.converged() | self.stalled()
+        due = suspected | ends | (run.epochs % _UNBOUNDED_INTERVAL == 1)
         self.endless = falls_without_end(
             self.problem, self.point, previous, suspected, wanted & due
         )
-        self.passed = self.test.converged | (self.test.acceptable & self._at_rest)
         # A constant in the loss can hide, in its rounding, a decrease that is worth having.
         hidden = (self.test.negligible > 0) & (decrease > self.test.negligible)
         self.run = run._replace(

@@ -18,18 +18,18 @@ from lsos_jax._core.numerics import dots, epsilon, nan_unless, ratio
 from lsos_jax._core.random import seed_from
 from lsos_jax._core.trees import cast_like, select
 from lsos_jax._core.vectors import all_finite
+from lsos_jax.curvature.dense import Dense
 from lsos_jax.curvature.preconditioner import restricted, usable
 from lsos_jax.objectives.blocks import num_levels
 from lsos_jax.objectives.curvature import Curvature, Request
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.parts.protocols import Move
+from lsos_jax.solvers.auto.active_set import Face, minimise_model
 from lsos_jax.solvers.auto.line_search import Found, line_search
 from lsos_jax.solvers.auto.state import NEWTON, QUASI_NEWTON, STALE, START, AutoState, LastHessian
 from lsos_jax.solvers.newton import Newton, newton
 from lsos_jax.solvers.state import Passes
 from lsos_jax.solvers.stopping import Progress, StoppingTest, Verdict, looks_solved
-
-Box = tuple[jax.Array, jax.Array]
 
 _OLD, _AGEING = 20, 5
 """M is old after so many iterations, if those are also a fifth of all so far."""
@@ -44,8 +44,8 @@ _OWN_SIZE = 0.01
 """For the damping, to double an entry counts as at least this fraction of the objective."""
 _WIDEN, _NARROW = 4, 2
 """The radius in lengths of the last step, if that was taken whole, and if it was shortened."""
-_GRADIENT_STEP = 0.25
-"""In units of Newton's on the diagonal alone, which is too long where entries are correlated."""
+_MARGIN = 16
+"""L-BFGS goes this far below the stopping test's limit, so that the first test passes."""
 _POOR = 1e-4
 """A shortened step has failed if it makes less than this fraction of its predicted decrease."""
 
@@ -54,8 +54,8 @@ class Proposal(NamedTuple):
     direction: jax.Array
     gamma: jax.Array
     """L-BFGS's initial matrix is gamma M^-1."""
-    box: Box | None
-    """With bounds or l1, the box around x in which the objective is smooth."""
+    face: Face | None
+    """With bounds or l1, the box on which to project."""
     verdict: Verdict
     is_saddle: jax.Array
     num_products: jax.Array
@@ -87,13 +87,15 @@ class Iteration:
         # 2. Find a direction. Newton's also makes the stopping test.
         progress = Progress(old.initial_value - point.value, old.largest_grad)
         test = StoppingTest(self._sample(old.level), point, state.curvature, progress)
-        direction, gamma, box, verdict, is_saddle, num_products = self._propose(state, test)
+        direction, gamma, face, verdict, is_saddle, num_products = self._propose(state, test)
         weighted = direction * usable(state.curvature.diagonal)
         decrement, square_length = dots((-test.grad, direction), (weighted, direction))
 
         # 3. If L-BFGS sees too little left on these rows, take more rows, or else turn to Newton.
         noise = gamma * test.noise
-        exhausted = (old.phase == QUASI_NEWTON) & ~(decrement > test.aim.limit(noise, test.extent))
+        exhausted = (old.phase == QUASI_NEWTON) & ~(
+            _MARGIN * decrement > test.aim.limit(noise, test.extent)
+        )
         level, new_rows = old.level, old.phase == START
         if level is not None:
             level = self._next_level(state, ratio(decrement, noise), exhausted)
@@ -110,7 +112,7 @@ class Iteration:
 
         def path(t: jax.Array) -> jax.Array:
             x = point.x + t * cut * direction
-            return jnp.where(new_rows, point.x, x if box is None else jnp.clip(x, *box))
+            return jnp.where(new_rows, point.x, x if face is None else face.project(x))
 
         found = line_search(
             self._sample(level),
@@ -197,7 +199,11 @@ class Iteration:
     def _propose(self, state: AutoState, test: StoppingTest) -> Proposal:
         """The L-BFGS direction over the damped M, or Newton's, in the free entries."""
         is_newton, grad = state.phase == NEWTON, test.grad
-        box, free, steepest = (None,) * 3 if self.penalty.smooth else self._face(state, grad)
+        face = free = None
+        if not self.penalty.smooth:
+            diagonal, dense = usable(state.curvature.diagonal), self.estimator.dense
+            face = Face.at(self.penalty, state.point.x, grad, diagonal, dense, frees_all=is_newton)
+            free = face.free
         damping = None if state.damping is None else jnp.where(is_newton, 0, state.damping)
         if damping is not None and state.scaling is not None:
             factors = ratio(state.scaling, state.curvature.diagonal)
@@ -205,9 +211,9 @@ class Iteration:
         inverse = restricted(state.curvature.preconditioner.inverse(damping, free), free)
 
         ascent, gamma = state.pairs.apply_fitted(grad if free is None else free * grad, inverse)
-        direction = -ascent
-        if free is not None and steepest is not None:
-            direction = jnp.where(free, direction, steepest)
+        direction = -ascent if face is None else face.completed(-ascent)
+        if face is not None and self.estimator.proximal:
+            direction, face = self._proximal(state, direction, face)
 
         def by_newton(_: Newton) -> Newton:
             """No step is small beside a minimiser of zero. So try zero, once for each new M."""
@@ -217,26 +223,19 @@ class Iteration:
 
         found = when(is_newton, by_newton, Newton.skipped(direction))
         return Proposal(
-            found.direction, gamma, box, found.verdict, found.is_saddle, found.num_products
+            found.direction, gamma, face, found.verdict, found.is_saddle, found.num_products
         )
 
-    def _face(self, state: AutoState, grad: jax.Array) -> tuple[Box, jax.Array, jax.Array]:
-        """The box of the step, its free entries, and the scaled gradient step of the others.
-
-        An entry that this step takes to the edge of the box is not free (Bertsekas's two metrics).
-        A dense M would move all the entries that it releases, although few stay released. So it
-        releases only those steeper than all inactive ones (Dostal's proportioning). Newton's
-        direction makes the stopping test, so there neither rule applies.
-        """
-        x, diagonal = state.point.x, usable(state.curvature.diagonal)
-        is_newton = state.phase == NEWTON
-        if self.estimator.dense:
-            waits = _too_gentle(self.penalty.active(x), grad**2 / diagonal) & ~is_newton
-            grad = jnp.where(waits, 0, grad)
-        step_size = 1 if self.estimator.dense else _GRADIENT_STEP
-        (lower, upper), steepest = self.penalty.face(x, grad), -step_size * grad / diagonal
-        inside = (lower < x + steepest) & (x + steepest < upper)
-        return (lower, upper), (lower < upper) & (inside | is_newton), steepest
+    def _proximal(
+        self, state: AutoState, direction: jax.Array, face: Face
+    ) -> tuple[jax.Array, Face]:
+        """Where a pass is dear, let M's model find the active set. If that is new, go there."""
+        penalty, x, matrix = self.penalty, state.point.x, state.curvature.preconditioner
+        assert isinstance(matrix, Dense) and state.damping is not None
+        target = minimise_model(penalty, state.point, matrix, state.damping)
+        is_new = (penalty.active(target) != penalty.active(x)) | (face.project(target) != target)
+        wide = face._replace(lower=jnp.minimum(x, target), upper=jnp.maximum(x, target))
+        return select(is_new.any() & (state.phase != NEWTON), (target - x, wide), (direction, face))
 
     def _next_level(self, state: AutoState, signal: jax.Array, exhausted: jax.Array) -> jax.Array:
         """Take four times the rows once the decrement is within the sample's own error.
@@ -336,10 +335,6 @@ class Iteration:
 def _size(state: AutoState, before: Point, after: Point | None = None) -> jax.Array:
     """The objective's size: |f|, or the decrease so far, which no constant in the loss inflates."""
     return jnp.minimum(jnp.abs(before.value), state.initial_value - (after or before).value)
-
-
-def _too_gentle(active: jax.Array, slopes: jax.Array) -> jax.Array:
-    return active & (slopes < jnp.max(jnp.where(active, 0, slopes)))
 
 
 def _reduction(level: jax.Array) -> jax.Array:
