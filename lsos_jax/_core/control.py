@@ -34,6 +34,13 @@ batching.primitive_batchers[_BATCH_MAX] = _largest
 # A flag, given that it holds for some batch element. Outside `vmap` XLA folds the constant away.
 _GIVEN_ANY = marker("given_any", jnp.ones_like)
 batching.primitive_batchers[_GIVEN_ANY] = lambda flags, axes: (flags[0], axes[0])
+_BATCH_SUM = marker("batch_sum")
+batching.primitive_batchers[_BATCH_SUM] = lambda values, axes: (jnp.sum(values[0], axes[0]), None)
+
+
+def batch_sum(value: jax.Array) -> jax.Array:
+    """The sum over the innermost `vmap`. Unlike `psum`, it works inside a user's `shard_map`."""
+    return _BATCH_SUM.bind(value)
 
 
 def batch_max(value: jax.Array) -> jax.Array:

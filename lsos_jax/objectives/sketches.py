@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.control import sum_over
+from lsos_jax._core.control import batch_sum, sum_over
 from lsos_jax._core.fusion import materialised
 from lsos_jax._core.numerics import epsilon, finite_or, positive_or_one, ratio, sum_rows
 from lsos_jax._core.random import deal_rows, draw_noise, mix, noise_like
@@ -23,8 +23,8 @@ from lsos_jax.objectives.curvature import Request
 if TYPE_CHECKING:
     from lsos_jax.objectives.general import GeneralSample
 
-_TOGETHER = "groups"
 _JITTER = 4
+"""In units of the last place."""
 
 
 def sketches(block: "GeneralSample", count: int, request: Request) -> tuple[jax.Array, jax.Array]:
@@ -56,7 +56,7 @@ def sketches(block: "GeneralSample", count: int, request: Request) -> tuple[jax.
         return of_rows(pieces[0]) if len(pieces) == 1 else sum_over(of_rows, pieces, like)
 
     def of_groups(squares: jax.Array, groups: jax.Array) -> tuple[jax.Array, jax.Array]:
-        found = finite_or(jax.vmap(of_group, axis_name=_TOGETHER)(groups), 0)
+        found = finite_or(jax.vmap(of_group)(groups), 0)
         return squares + sum_rows(found[:, 1] ** 2), found[:, 0]
 
     # Several groups at once make better matrix products, but each has a gradient of its own.
@@ -73,6 +73,7 @@ def _inverse_roots(losses: jax.Array, counts: jax.Array) -> jax.Array:
     in for each. Only the rows that `counts` marks enter that mean.
     """
     terms = jnp.stack([jnp.abs(losses), jnp.ones_like(losses), jnp.minimum(losses, 0)])
-    sizes, number, below = lax.psum(jnp.sum(jnp.where(counts[None], terms, 0), axis=1), _TOGETHER)
+    own = jnp.sum(jnp.where(counts[None], terms, 0), axis=1)
+    sizes, number, below = batch_sum(own)
     heights = jnp.where(below < 0, ratio(sizes, number), losses)
     return jnp.where(heights > 0, lax.rsqrt(2 * positive_or_one(heights)), 0)

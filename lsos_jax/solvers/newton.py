@@ -75,8 +75,10 @@ class _System:
         self._least = least_curvatures(test.problem, test.curvature.diagonal)
         noise = draw_noise(jnp.uint32(1), jnp.arange(len(grad)), grad.dtype)
         self._random, self._floor = test.on_free(noise * self._least**0.5), test.floor()
-        large = sums(test.too_large(grad), test.too_large(grad, test.acceptable))
-        self._entries_converged, self._entries_acceptable = (count == 0 for count in large)
+        counts = sums(test.too_large(grad), test.too_large(grad, test.acceptable), test.resolved())
+        self._entries_converged, self._entries_acceptable, self._is_rounding = (
+            n == 0 for n in counts
+        )
 
     def solve(self, probing: jax.Array | bool) -> Iterate:
         test, least, eps = self._test, self._least, epsilon(self._least)
@@ -119,7 +121,8 @@ class _System:
             converged=(decrement <= aim)
             & self._entries_converged
             & (end.num_products < _MAX_PRODUCTS),
-            acceptable=(decrement <= acceptable) & (self._entries_acceptable | solved),
+            acceptable=self._is_rounding
+            | ((decrement <= acceptable) & (self._entries_acceptable | solved)),
             negligible=aim,
             floor=self._floor,
         )

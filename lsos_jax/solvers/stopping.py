@@ -45,8 +45,10 @@ _BY_BITS = {
 }
 _MUCH = 1e-3
 """The factor by which a solution stands out from a guess: see `looks_solved`."""
-_FAR = 2
-"""A step that multiplies x by more than this brings rounding of its own."""
+_LARGER, _FAR = 1.004, 2
+"""Factors on the size of x: see `is_credible`."""
+_LAST_DIGITS = 8
+"""The error of a mean gradient, in units of the last place of the rows' own."""
 _PRECISE = 4096
 """However huge an entry is, its rounding excuses about this fraction of the objective at most."""
 
@@ -68,6 +70,12 @@ class Verdict(NamedTuple):
     def untested(cls, like: jax.Array) -> "Verdict":
         no, zero = jnp.asarray(False), jnp.zeros((), like.dtype)
         return cls(no, no, zero, zero)
+
+    def or_earlier(self, converged: jax.Array) -> "Verdict":
+        """A test that has passed stands until it is refuted. Later ones may see only rounding."""
+        return self._replace(
+            converged=self.converged | converged, acceptable=self.acceptable | converged
+        )
 
     def unless(self, refuted: jax.Array) -> "Verdict":
         return self._replace(
@@ -146,6 +154,14 @@ class StoppingTest:
         limits = offset * sizes + precision * self._diagonal * jnp.abs(self.point.x)
         return jnp.where(jnp.abs(grad) <= limits, 0, jnp.ones_like(grad))
 
+    def resolved(self) -> jax.Array:
+        """One for each entry of the gradient that is more than the last digits of the rows' own.
+
+        Without any, a decrement is rounding over a curvature near zero, as on collinear columns.
+        """
+        limits = _LAST_DIGITS * epsilon(self.grad) * self._sizes
+        return jnp.where(jnp.abs(self.grad) <= limits, 0, jnp.ones_like(limits))
+
     def floor(self) -> jax.Array:
         squares, trace = sums(self._sizes**2, self._diagonal)
         return epsilon(squares) * jnp.sqrt(squares + self.extent * trace)
@@ -155,11 +171,16 @@ class StoppingTest:
         extent = jnp.minimum(self.extent, size / (_PRECISE * epsilon(value)))
         return Rounding(rounding_of_x(extent), rounding(value, extent))
 
-    def added_rounding(self, x: jax.Array) -> jax.Array:
-        """By how much the objective's rounding is larger at x. Far along a flat direction it is
-        large enough to pass for a decrease."""
-        value, extent = self.point.value, dot(x * self._diagonal, x)
-        return rounding(value, extent) - rounding(value, _FAR**2 * self.extent)
+    def is_credible(self, end: Point, decrease: jax.Array) -> jax.Array:
+        """Along a flat direction, slopes are all rounding, and far out so are values.
+
+        So a step that enlarges x must not raise the value, whatever the slopes say. And one that
+        goes far must decrease it by more than the rounding that it adds.
+        """
+        value, extent = self.point.value, dot(end.x * self._diagonal, end.x)
+        added = rounding(value, extent) - rounding(value, _FAR**2 * self.extent)
+        confirmed = (end.value <= value) | (extent <= _LARGER**2 * self.extent)
+        return confirmed & (decrease > added - self.rounding().of_x)
 
     def nears_zero(self) -> jax.Array:
         """Whether x is lost beside the way that it has come, and the objective shrinks with it."""

@@ -65,7 +65,7 @@ def line_search(
             start, end, problem.penalty.rise(start.x, end.x), visible
         )
         enough = decrease > -_SUFFICIENT_DECREASE * first + best.decrease - slack
-        enough &= decrease > test.added_rounding(end.x) - slack
+        enough &= test.is_credible(end, decrease)
         enough &= ~strict | (decrease > visible) | (end.grad_norm < start.grad_norm)
         enough &= first < slack + decrease  # a projected step may start uphill
         good = materialised(enough | only_evaluate)

@@ -88,6 +88,7 @@ class Iteration:
         progress = Progress(old.initial_value - point.value, old.largest_grad)
         test = StoppingTest(self._sample(old.level), point, state.curvature, progress)
         direction, gamma, face, verdict, is_saddle, num_products = self._propose(state, test)
+        verdict = verdict.or_earlier(old.verdict.converged & ~is_saddle)
         weighted = direction * usable(state.curvature.diagonal)
         decrement, square_length = dots((-test.grad, direction), (weighted, direction))
 
@@ -107,7 +108,7 @@ class Iteration:
         # a radius, the linear model may predict a decrease of |f| at most. With an acceptable
         # verdict, the step is tiny or leads off a saddle, and stays whole.
         length = jnp.sqrt(square_length)
-        room = jnp.where(old.radius > 0, old.radius / length, point.scale / decrement)
+        room = jnp.where(old.radius > 0, ratio(old.radius, length), ratio(point.scale, decrement))
         cut = jnp.where((room > 0) & (room < 1) & ~verdict.acceptable, room, 1)
 
         def path(t: jax.Array) -> jax.Array:
@@ -334,7 +335,7 @@ class Iteration:
 
 def _size(state: AutoState, before: Point, after: Point | None = None) -> jax.Array:
     """The objective's size: |f|, or the decrease so far, which no constant in the loss inflates."""
-    return jnp.minimum(jnp.abs(before.value), state.initial_value - (after or before).value)
+    return jnp.clip(state.initial_value - (after or before).value, 0, jnp.abs(before.value))
 
 
 def _reduction(level: jax.Array) -> jax.Array:
