@@ -225,7 +225,7 @@ def test_lsos_auto_learns_again_a_curvature_that_does_not_fit(change, tmp_path):
     elif change == "layout":
         stored = state._replace(direction={"anything": jnp.ones(7)})
     else:
-        data = pinned.rows(12, 3)
+        data = pinned.rows(20_000, 3)  # enough for a growing sample
     save(tmp_path / "state", stored)
     found = lsos.restore_state(tmp_path / "state", jax.eval_shape(solver.init, state.params, data))
     chex.assert_trees_all_equal(found._replace(direction=None), state._replace(direction=None))

@@ -8,6 +8,7 @@ from jax import lax
 
 from lsos_jax._core.control import ceil_div, one_at_a_time
 from lsos_jax._core.numerics import diagonal_of, dot, epsilon, in_units_of, ratio, sum_rows, take
+from lsos_jax._core.random import mix
 from lsos_jax.curvature.dense import Cholesky, Dense
 from lsos_jax.curvature.low_rank import LowRank, Woodbury
 from lsos_jax.curvature.preconditioner import Diagonal, LinearMap, Preconditioner, usable
@@ -231,8 +232,8 @@ def _grams(
 def _draw_in_proportion(
     masses: jax.Array, size: int, seed: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Systematic sampling: `size` rows, with repeats, and the mass that each stands for."""
+    """Stratified sampling: `size` rows, with repeats, and the mass that each stands for."""
     ends = jnp.cumsum(masses)
-    offset = (seed >> 8).astype(masses.dtype) / 2**24
+    offset = (mix(seed, jnp.arange(size)) >> 8).astype(masses.dtype) / 2**24
     marks = (jnp.arange(size, dtype=masses.dtype) + offset) * (ends[-1] / size)
     return jnp.minimum(jnp.searchsorted(ends, marks, side="right"), len(ends) - 1), ends[-1] / size
