@@ -16,7 +16,6 @@ from timing import header, row
 
 import lsos_jax as lsos
 from lsos_jax.objectives import blocks, general_curvature, linear, linear_curvature
-from lsos_jax.objectives.curvature import Estimator
 from lsos_jax.parts.pairs import Pairs
 from lsos_jax.solvers import newton
 from lsos_jax.solvers.auto import active_set, method
@@ -26,6 +25,10 @@ from lsos_jax.solvers.stopping import StoppingTest
 
 def unchanged(self, state, *_):
     return state
+
+
+def undamped(self, state, *_):
+    return state._replace(damping=state.damping if state.damping is None else 0 * state.damping)
 
 
 def unbounded(self, state, *_):
@@ -60,7 +63,7 @@ SWITCHES = {
     "low-rank": ("wide", linear_curvature, "HeaviestRows", linear_curvature.HessianDiagonal),
     "exact-hessian": ("likelihoods", general_curvature, "_SPANNED", np.inf),
     "sample": ("many_rows", blocks, "_FEWEST_LEVELS", np.inf),
-    "damping": ("far_starts", Estimator, "first_damping", 1e-16),
+    "damping": ("layers", Iteration, "_with_damping", undamped),
     "scaling": ("regressions", Iteration, "_with_scaling", unchanged),
     "radius": ("far_starts", Iteration, "_with_radius", unbounded),
     "proportioning": ("nonsmooth", active_set, "_too_gentle", lambda active, _: 0 * active > 0),

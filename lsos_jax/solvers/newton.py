@@ -75,10 +75,6 @@ class _System:
         self._least = least_curvatures(test.problem, test.curvature.diagonal)
         noise = draw_noise(jnp.uint32(1), jnp.arange(len(grad)), grad.dtype)
         self._random, self._floor = test.on_free(noise * self._least**0.5), test.floor()
-        counts = sums(test.too_large(grad), test.too_large(grad, test.acceptable), test.resolved())
-        self._entries_converged, self._entries_acceptable, self._is_rounding = (
-            n == 0 for n in counts
-        )
 
     def solve(self, probing: jax.Array | bool) -> Iterate:
         test, least, eps = self._test, self._least, epsilon(self._least)
@@ -115,14 +111,17 @@ class _System:
         decrement = end.decrement + jnp.where(end.flat, along_p, 0)
 
         aim, acceptable = test.limits(end.largest_curvature)
+        num_large, num_unacceptable, num_unsolved, num_resolved = sums(
+            test.too_large(test.grad),
+            test.too_large(test.grad, test.acceptable),
+            test.too_large(end.residual),
+            test.resolved(),
+        )
         # An entry that rounding keeps large is acceptable if the solve has accounted for it.
-        solved = sums(test.too_large(end.residual))[0] == 0
+        tolerable = (decrement <= acceptable) & (jnp.minimum(num_unacceptable, num_unsolved) == 0)
         verdict = Verdict(
-            converged=(decrement <= aim)
-            & self._entries_converged
-            & (end.num_products < _MAX_PRODUCTS),
-            acceptable=self._is_rounding
-            | ((decrement <= acceptable) & (self._entries_acceptable | solved)),
+            converged=(decrement <= aim) & (num_large == 0) & (end.num_products < _MAX_PRODUCTS),
+            acceptable=tolerable | (num_resolved == 0),
             negligible=aim,
             floor=self._floor,
         )
