@@ -171,17 +171,24 @@ def far_starts():
 
 
 def two_units():
-    """Least squares in float32, with two outputs whose units differ by 1e4."""
-    objective = lsos.finite_sum(lambda w, row: jnp.sum((row[0] @ w - row[1]) ** 2))
-    for seed in range(20):
+    """Least squares and a Poisson regression in one float32 loss, with sizes 1e5 apart."""
+
+    def loss(margins, targets):
+        counts = jnp.exp(margins[1]) - targets[1] * margins[1]
+        return (margins[0] - targets[0]) ** 2 + 1e-9 * counts
+
+    objective = lsos.linear_model(loss, convex=True)
+    for seed in range(10):
         rng = np.random.default_rng(seed)
-        X = rng.normal(size=(2000, 40)).astype("f4")
-        Y = ((X @ rng.normal(size=(40, 2)) + rng.normal(size=(2000, 2))) * [1, 1e4]).astype("f4")
+        X = rng.normal(size=(1000, 10))
+        margins = X @ rng.normal(0, 0.4, (10, 2))
+        Y = np.c_[1e-2 * rng.normal(margins[:, 0]), rng.poisson(np.exp(margins[:, 1]))]
 
-        def is_solution(w, right=np.linalg.lstsq(1.0 * X, Y[:, 0])[0]):  # noqa: B008
-            return np.abs(w[:, 0] - right).max() < 0.1 / 2000**0.5
+        def is_solution(w, X=X, Y=Y):
+            return np.abs((np.exp(X @ w[:, 1]) - Y[:, 1]) @ X).max() < 0.1 * 1000**0.5
 
-        yield Case(f"seed {seed}", objective, np.zeros((40, 2), "f4"), (X, Y), is_solution)
+        start = np.zeros((10, 2), "f4")
+        yield Case(f"seed {seed}", objective, start, lsos.dataset(X, Y), is_solution)
 
 
 def many_rows():
@@ -229,8 +236,8 @@ def layers():
     yield of_loss("factorisation", product, list(rng.normal(0, 0.1, (2, 200, 3))), data, 1e-4)
 
 
-def stationary_starts():
-    """A saddle at the start, or a minimiser of exactly zero."""
+def saddles():
+    """A start on a saddle."""
     for size in 1, 20, 150:
         targets = np.linspace(1, 2, 400 * size).reshape(400, size)
         objective = lsos.finite_sum(lambda p, y: jnp.sum((p[0] * p[1] - y) ** 2))
@@ -239,10 +246,14 @@ def stationary_starts():
             return np.allclose(p.prod(0), targets.mean(0), rtol=1e-5)
 
         yield Case(f"saddle of {size}", objective, np.zeros((2, size)), targets, is_solution)
-    X = np.random.default_rng(0).normal(size=(300, 5))
+
+
+def zero_minimisers():
+    """No step is small beside a minimiser of exactly zero."""
+    X = correlated(np.random.default_rng(0), 1000, 300, 1)
     for power in 2, 4:
         objective = lsos.finite_sum(lambda w, x, power=power: (x @ w) ** power)
-        yield Case(f"power {power}", objective, np.ones(5), X, lambda w: np.abs(w).max() < 1e-4)
+        yield Case(f"power {power}", objective, np.ones(300), X, lambda w: np.abs(w).max() < 1e-4)
 
 
 def of_logistic(name, X, y, l2=0.0, l1=None, lower=None):
@@ -305,6 +316,6 @@ FAMILIES = {
     family.__name__: family
     for family in (
         *(regressions, classics, one_row, large_rows, likelihoods, far_starts, two_units),
-        *(many_rows, layers, stationary_starts, linear, wide, nonsmooth, tall_nonsmooth),
+        *(many_rows, layers, saddles, zero_minimisers, linear, wide, nonsmooth, tall_nonsmooth),
     )
 }

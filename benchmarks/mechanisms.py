@@ -63,14 +63,14 @@ SWITCHES = {
     "low-rank": ("wide", linear_curvature, "HeaviestRows", linear_curvature.HessianDiagonal),
     "exact-hessian": ("likelihoods", general_curvature, "_SPANNED", np.inf),
     "sample": ("many_rows", blocks, "_FEWEST_LEVELS", np.inf),
-    "damping": ("layers", Iteration, "_with_damping", undamped),
+    "damping": ("regressions", Iteration, "_with_damping", undamped),
     "scaling": ("regressions", Iteration, "_with_scaling", unchanged),
     "radius": ("far_starts", Iteration, "_with_radius", unbounded),
     "proportioning": ("nonsmooth", active_set, "_too_gentle", lambda active, _: 0 * active > 0),
     "proximal": ("tall_nonsmooth", linear_curvature, "_FACTORISATIONS", np.inf),
-    "probe": ("stationary_starts", method, "newton", as_convex),
-    "zero": ("stationary_starts", StoppingTest, "nears_zero", lambda self: np.False_),
-    "entries": ("two_units", StoppingTest, "too_large", lambda self, grad, *_: 0 * grad),
+    "probe": ("saddles", method, "newton", as_convex),
+    "zero": ("zero_minimisers", StoppingTest, "nears_zero", lambda self: np.False_),
+    "entries": ("two_units", StoppingTest, "_entry_limits", lambda self, _: np.inf + self.grad),
 }
 
 

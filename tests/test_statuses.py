@@ -28,6 +28,19 @@ def test_a_large_output_does_not_hide_the_error_of_a_small_one():
         assert np.abs(result.params[:, 0] - right).max() < 0.1 / 1500**0.5
 
 
+def test_a_tiny_term_that_needs_several_newton_steps_gets_them():
+    def loss(margins, y):
+        return (margins[0] - y[0]) ** 2 + 1e-9 * (jnp.exp(margins[1]) - y[1] * margins[1])
+
+    for rng in map(np.random.default_rng, range(5)):
+        X = rng.normal(size=(500, 5))
+        Y = np.c_[rng.normal(0, 0.01, 500), rng.poisson(np.exp(X @ rng.normal(0, 0.5, 5)))]
+        objective = lsos.linear_model(loss, convex=True)
+        result = fit(objective, np.zeros((5, 2), "f4"), lsos.dataset(X, Y))
+        scores = (np.exp(X @ result.params[:, 1]) - Y[:, 1]) @ X
+        assert result.status == Status.CONVERGED and np.abs(scores).max() < 0.3 * 500**0.5
+
+
 def test_a_likelihood_that_is_all_cancellation_is_not_converged():
     def loss(p, row):
         return -jax.scipy.stats.t.logpdf(row[1], jnp.exp(p[0]), row[0] @ p[2:], jnp.exp(p[1]))

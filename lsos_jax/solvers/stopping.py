@@ -149,10 +149,20 @@ class StoppingTest:
         The rows' gradients vanish too where a parameter dies away or runs off. Its largest gradient
         so far then stands in for them.
         """
-        offset, precision = accuracy or self.aim
-        sizes = jnp.maximum(self._sizes, self._progress.largest_grad)
-        limits = offset * sizes + precision * self._diagonal * jnp.abs(self.point.x)
+        limits = self._entry_limits(accuracy or self.aim)
         return jnp.where(jnp.abs(grad) <= limits, 0, jnp.ones_like(grad))
+
+    def excess(self, point: Point) -> jax.Array:
+        """By how many of their limits the gradient's entries at a point are unacceptable.
+
+        It shows the progress of parameters in small units, which no value or norm does.
+        """
+        slopes = jnp.abs(self.problem.penalty.least_subgradient(point.x, point.grad))
+        return sums(jnp.maximum(ratio(slopes, self._entry_limits(self.acceptable)) - 1, 0))[0]
+
+    def _entry_limits(self, accuracy: Accuracy) -> jax.Array:
+        sizes = jnp.maximum(self._sizes, self._progress.largest_grad)
+        return accuracy.offset * sizes + accuracy.precision * self._diagonal * jnp.abs(self.point.x)
 
     def resolved(self) -> jax.Array:
         """One for each entry of the gradient that is more than the last digits of the rows' own.

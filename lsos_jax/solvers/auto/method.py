@@ -46,6 +46,8 @@ _WIDEN, _NARROW = 4, 2
 """The radius in lengths of the last step, if that was taken whole, and if it was shortened."""
 _MARGIN = 16
 """L-BFGS goes this far below the stopping test's limit, so that the first test passes."""
+_PROGRESS = 0.9
+"""A step that shrinks the gradient's unacceptable entries by this factor is an improvement."""
 _POOR = 1e-4
 """A shortened step has failed if it makes less than this fraction of its predicted decrease."""
 
@@ -115,18 +117,20 @@ class Iteration:
             x = point.x + t * cut * direction
             return jnp.where(new_rows, point.x, x if face is None else face.project(x))
 
+        excess = test.excess(point)
         found = line_search(
             self._sample(level),
             test,
             path,
             wanted=~exhausted,
             only_evaluate=new_rows,
-            strict=verdict.acceptable,
+            strict=verdict.acceptable & (excess == 0),
             off_saddle=is_saddle,
         )
         visible = test.rounding().of_value
         failed = searches & (found.step < 1) & ~(found.decrease > visible + _POOR * cut * decrement)
         improved = found.decrease > visible + verdict.negligible
+        improved |= test.excess(found.point) < _PROGRESS * excess
         needs_newton = exhausted | failed | (searches & ~improved & (old.phase == NEWTON))
 
         # 5. Learn from the step. A clear decrease refutes the verdict, which is also void on
