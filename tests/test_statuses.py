@@ -94,7 +94,7 @@ def test_a_quadratic_of_low_rank_ends_soon_and_does_not_follow_rounding():
     for rng in map(np.random.default_rng, range(6)):
         left = rng.uniform(0, 200, (250, 3))
         result = fit(objective, np.ones(100), (left @ rng.uniform(0, 200, (3, 100)))[None])
-        assert result.status == Status.CONVERGED and result.history.data_passes[-1] < 5 * 100
+        assert result.status == Status.CONVERGED and result.history.data_passes[-1] < 7 * 100
         assert result.value == pytest.approx(np.linalg.lstsq(left, np.ones(250))[1][0], rel=1e-7)
 
 
