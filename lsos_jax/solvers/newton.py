@@ -84,11 +84,14 @@ class _System:
         def enough(now: Iterate) -> jax.Array:
             """`missing` bounds r' H^-1 r, by which the decrement may still rise."""
             residual = now.residual
-            missing, unsolved = sums(residual * (residual / least), test.too_large(residual))
+            missing, unsolved, resolved = sums(
+                residual * (residual / least), test.too_large(residual), test.resolved()
+            )
             aim, acceptable = test.limits(now.largest_curvature)
             limit = jnp.where(now.decrement > aim, acceptable, aim)
             passes = (now.decrement + missing <= limit) & (unsolved == 0)
-            return (missing <= small) & (probing | passes | (now.decrement > acceptable))
+            decided = probing | passes | (now.decrement > acceptable)
+            return ((missing <= small) & decided) | ((resolved == 0) & ~jnp.asarray(probing))
 
         # Ten products for each parameter leave nothing but rounding. A solve that ends at
         # _MAX_PRODUCTS may have left much more, and is at best acceptable.

@@ -168,8 +168,12 @@ class StoppingTest:
         """One for each entry of the gradient that is more than the last digits of the rows' own.
 
         Without any, a decrement is rounding over a curvature near zero, as on collinear columns.
+        The last digits of x count too, if values are precise enough to show a real decrease.
         """
-        limits = _LAST_DIGITS * epsilon(self.grad) * self._sizes
+        eps = epsilon(self.grad)
+        precise = (_PRECISE**2 * eps) ** 2 * self.extent <= jnp.abs(self.point.value) * _PRECISE
+        of_x = jnp.sqrt(self._diagonal) * jnp.sqrt(jnp.where(precise, self.extent, 0))
+        limits = eps * (_LAST_DIGITS * self._sizes + of_x)
         return jnp.where(jnp.abs(self.grad) <= limits, 0, jnp.ones_like(limits))
 
     def floor(self) -> jax.Array:
