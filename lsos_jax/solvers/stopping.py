@@ -171,10 +171,11 @@ class StoppingTest:
         The last digits of x count too, if values are precise enough to show a real decrease.
         """
         eps = epsilon(self.grad)
-        precise = (_PRECISE**2 * eps) ** 2 * self.extent <= jnp.abs(self.point.value) * _PRECISE
-        of_x = jnp.sqrt(self._diagonal) * jnp.sqrt(jnp.where(precise, self.extent, 0))
-        limits = eps * (_LAST_DIGITS * self._sizes + of_x)
-        return jnp.where(jnp.abs(self.grad) <= limits, 0, jnp.ones_like(limits))
+        precise = max(16 * eps, _PRECISE**3 * eps**2) * self.extent <= jnp.abs(self.point.value)
+        beyond = jnp.maximum(jnp.abs(self.grad) - _LAST_DIGITS * eps * self._sizes, 0)
+        # beyond^2 <= eps^2 extent D, without the square, which could underflow.
+        limits = ratio(eps * self.extent, beyond) * (eps * self._diagonal)
+        return jnp.where(beyond <= jnp.where(precise, limits, 0), 0, jnp.ones_like(limits))
 
     def floor(self) -> jax.Array:
         squares, trace = sums(self._sizes**2, self._diagonal)
