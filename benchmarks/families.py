@@ -171,11 +171,11 @@ def far_starts():
 
 
 def two_units():
-    """Least squares and a Poisson regression in one float32 loss, with sizes 1e5 apart."""
+    """Least squares and a Poisson regression in one float32 loss, with sizes 1e6 apart."""
 
     def loss(margins, targets):
         counts = jnp.exp(margins[1]) - targets[1] * margins[1]
-        return (margins[0] - targets[0]) ** 2 + 1e-9 * counts
+        return (margins[0] - targets[0]) ** 2 + 1e-10 * counts
 
     objective = lsos.linear_model(loss, convex=True)
     for seed in range(10):

@@ -70,7 +70,7 @@ SWITCHES = {
     "proximal": ("tall_nonsmooth", linear_curvature, "_FACTORISATIONS", np.inf),
     "probe": ("saddles", method, "newton", as_convex),
     "zero": ("zero_minimisers", StoppingTest, "nears_zero", lambda self: np.False_),
-    "entries": ("two_units", StoppingTest, "_entry_limits", lambda self, _: np.inf + self.grad),
+    "entries": ("two_units", StoppingTest, "excess", lambda self, grad, *_, **__: 0 * grad),
 }
 
 

@@ -42,12 +42,15 @@ _SADDLE_DEPTH = 1e-3
 class Newton(NamedTuple):
     direction: jax.Array
     verdict: Verdict
+    excess: jax.Array
+    """The sum of `StoppingTest.excess`, over the gradient's entries that are not acceptable."""
     is_saddle: jax.Array
     num_products: jax.Array
 
     @classmethod
     def skipped(cls, direction: jax.Array) -> "Newton":
-        return cls(direction, Verdict.untested(direction), jnp.asarray(False), jnp.int32(0))
+        verdict, zero = Verdict.untested(direction), jnp.zeros((), direction.dtype)
+        return cls(direction, verdict, zero, jnp.asarray(False), jnp.int32(0))
 
 
 def newton(test: StoppingTest, precondition: LinearMap) -> Newton:
@@ -85,7 +88,9 @@ class _System:
             """`missing` bounds r' H^-1 r, by which the decrement may still rise."""
             residual = now.residual
             missing, unsolved, resolved = sums(
-                residual * (residual / least), test.too_large(residual), test.resolved()
+                residual * (residual / least),
+                test.excess(residual, test.aim, lenient=True),
+                test.resolved(),
             )
             aim, acceptable = test.limits(now.largest_curvature)
             limit = jnp.where(now.decrement > aim, acceptable, aim)
@@ -114,27 +119,31 @@ class _System:
         decrement = end.decrement + jnp.where(end.flat, along_p, 0)
 
         aim, acceptable = test.limits(end.largest_curvature)
-        num_large, num_unacceptable, num_unsolved, num_resolved = sums(
-            test.too_large(test.grad),
-            test.too_large(test.grad, test.acceptable),
-            test.too_large(end.residual),
+        large, excess, unacceptable, unsolved, resolved = sums(
+            test.excess(test.grad, test.aim),
+            test.excess(test.grad, test.acceptable),
+            test.excess(test.grad, test.acceptable, lenient=True),
+            test.excess(end.residual, test.aim, lenient=True),
             test.resolved(),
         )
         # An entry that rounding keeps large is acceptable if the solve has accounted for it.
-        tolerable = (decrement <= acceptable) & (jnp.minimum(num_unacceptable, num_unsolved) == 0)
+        tolerable = (decrement <= acceptable) & (jnp.minimum(unacceptable, unsolved) == 0)
         verdict = Verdict(
-            converged=(decrement <= aim) & (num_large == 0) & (end.num_products < _MAX_PRODUCTS),
-            acceptable=tolerable | (num_resolved == 0),
+            converged=(decrement <= aim) & (large == 0) & (end.num_products < _MAX_PRODUCTS),
+            acceptable=tolerable | (resolved == 0),
             negligible=aim,
             floor=self._floor,
         )
         assumed = jnp.fmax(finite_or(curvature, square), _FLAT * square)
         onward = jnp.where(end.flat & ~verdict.acceptable, ratio(slope, assumed), 0)
         direction = end.direction + onward * end.search
-        return Newton(direction, verdict, jnp.asarray(False), end.num_products)
+        return Newton(direction, verdict, excess, jnp.asarray(False), end.num_products)
 
     def off_saddle(self, found: Newton, probe: Iterate) -> Newton:
-        """If the probe has met negative curvature, add a step along it and withdraw the verdict."""
+        """If the probe has met negative curvature, add a step along it.
+
+        The point is then not converged. It stays acceptable, in case no such step lowers the value.
+        """
         test = self._test
         is_saddle = probe.curvature < -test.aim.offset * jnp.maximum(probe.largest_curvature, 0)
         curvature = jnp.abs(probe.curvature) * probe.search_square
@@ -143,6 +152,7 @@ class _System:
         return Newton(
             found.direction + jnp.where(is_saddle, downhill * length, 0) * probe.search,
             found.verdict._replace(converged=found.verdict.converged & ~is_saddle),
+            found.excess,
             is_saddle,
             found.num_products + probe.num_products,
         )

@@ -49,6 +49,8 @@ _LARGER, _FAR = 1.004, 2
 """Factors on the size of x: see `is_credible`."""
 _LAST_DIGITS = 8
 """The error of a mean gradient, in units of the last place of the rows' own."""
+_INEXACT = {64: 2.0**-48, 32: 2.0**-10}
+"""Below this fraction of x'Dx, an objective is so close a fit that rounding x blurs its values."""
 _PRECISE = 4096
 """However huge an entry is, its rounding excuses about this fraction of the objective at most."""
 
@@ -143,26 +145,19 @@ class StoppingTest:
         acceptable = self.acceptable.limit(noise, self.extent) + last_digit
         return self.aim.limit(noise, self.extent), acceptable
 
-    def too_large(self, grad: jax.Array, accuracy: Accuracy | None = None) -> jax.Array:
-        """One for each entry that is neither small beside the rows' own gradients, nor rounding.
+    def excess(self, grad: jax.Array, accuracy: Accuracy, lenient: bool = False) -> jax.Array:
+        """Each entry over its limit, or zero if it is small beside the rows' own, or rounding.
 
-        The rows' gradients vanish too where a parameter dies away or runs off. Its largest gradient
-        so far then stands in for them.
+        This shows the progress of parameters in small units, which no value or norm does.
+
+        The rows' gradients vanish too where a parameter dies away or runs off. If `lenient`, its
+        largest gradient so far stands in for them. One overshoot inflates that, so it can make a
+        point acceptable, but not converged.
         """
-        limits = self._entry_limits(accuracy or self.aim)
-        return jnp.where(jnp.abs(grad) <= limits, 0, jnp.ones_like(grad))
-
-    def excess(self, point: Point) -> jax.Array:
-        """By how many of their limits the gradient's entries at a point are unacceptable.
-
-        It shows the progress of parameters in small units, which no value or norm does.
-        """
-        slopes = jnp.abs(self.problem.penalty.least_subgradient(point.x, point.grad))
-        return sums(jnp.maximum(ratio(slopes, self._entry_limits(self.acceptable)) - 1, 0))[0]
-
-    def _entry_limits(self, accuracy: Accuracy) -> jax.Array:
-        sizes = jnp.maximum(self._sizes, self._progress.largest_grad)
-        return accuracy.offset * sizes + accuracy.precision * self._diagonal * jnp.abs(self.point.x)
+        sizes = jnp.maximum(self._sizes, self._progress.largest_grad) if lenient else self._sizes
+        of_x = accuracy.precision * self._diagonal * jnp.abs(self.point.x)
+        slopes, limits = jnp.abs(grad), accuracy.offset * sizes + of_x
+        return jnp.where(slopes <= limits, 0, jnp.fmax(ratio(slopes, limits), 1))
 
     def resolved(self) -> jax.Array:
         """One for each entry of the gradient that is more than the last digits of the rows' own.
@@ -171,7 +166,8 @@ class StoppingTest:
         The last digits of x count too, if values are precise enough to show a real decrease.
         """
         eps = epsilon(self.grad)
-        precise = max(16 * eps, _PRECISE**3 * eps**2) * self.extent <= jnp.abs(self.point.value)
+        least = _INEXACT[jnp.finfo(self.grad.dtype).bits] * self.extent
+        precise = least <= jnp.abs(self.point.value)
         beyond = jnp.maximum(jnp.abs(self.grad) - _LAST_DIGITS * eps * self._sizes, 0)
         # beyond^2 <= eps^2 extent D, without the square, which could underflow.
         limits = ratio(eps * self.extent, beyond) * (eps * self._diagonal)

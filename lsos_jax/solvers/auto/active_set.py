@@ -7,8 +7,9 @@ import jax.numpy as jnp
 
 from lsos_jax._core.control import repeat
 from lsos_jax._core.numerics import dot
+from lsos_jax._core.trees import select
 from lsos_jax.curvature.dense import Dense
-from lsos_jax.curvature.preconditioner import restricted
+from lsos_jax.curvature.preconditioner import Preconditioner, restricted
 from lsos_jax.objectives.penalty import FlatPenalty
 from lsos_jax.objectives.problem import Point
 
@@ -61,8 +62,28 @@ class Face(NamedTuple):
         return jnp.clip(x, self.lower, self.upper)
 
 
-def minimise_model(
-    penalty: FlatPenalty, point: Point, matrix: Dense, damping: jax.Array
+def proximal_step(
+    penalty: FlatPenalty,
+    point: Point,
+    matrix: Preconditioner,
+    damping: jax.Array | None,
+    otherwise: tuple[jax.Array, Face],
+    wanted: jax.Array,
+) -> tuple[jax.Array, Face]:
+    """Where a pass is dear, let M's model find the active set. If that is new, go there.
+
+    Returns a direction and its box, which `otherwise` are the given ones.
+    """
+    assert isinstance(matrix, Dense) and damping is not None
+    x, (_, face) = point.x, otherwise
+    target = _minimise_model(penalty, point, matrix, damping, wanted)
+    is_new = (penalty.active(target) != penalty.active(x)) | (face.project(target) != target)
+    wide = face._replace(lower=jnp.minimum(x, target), upper=jnp.maximum(x, target))
+    return select(is_new.any(), (target - x, wide), otherwise)
+
+
+def _minimise_model(
+    penalty: FlatPenalty, point: Point, matrix: Dense, damping: jax.Array, wanted: jax.Array
 ) -> jax.Array:
     """The proximal Newton point: the minimiser of M's quadratic model with the bounds and l1.
 
@@ -94,7 +115,7 @@ def minimise_model(
         again = (decrease > _SETTLED * total) & (count < _MOST_STEPS)
         return (z, total + decrease, count + 1), again
 
-    return repeat(until_settled, (x, jnp.zeros_like(point.value), jnp.int32(1)))[0]
+    return repeat(until_settled, (x, jnp.zeros_like(point.value), jnp.int32(1)), wanted)[0]
 
 
 def _too_gentle(active: jax.Array, slopes: jax.Array) -> jax.Array:

@@ -13,23 +13,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.control import when
-from lsos_jax._core.numerics import dots, epsilon, nan_unless, ratio
+from lsos_jax._core.control import branch, when
+from lsos_jax._core.numerics import dots, epsilon, nan_unless, ratio, sums
 from lsos_jax._core.random import seed_from
 from lsos_jax._core.trees import cast_like, select
 from lsos_jax._core.vectors import all_finite
-from lsos_jax.curvature.dense import Dense
 from lsos_jax.curvature.preconditioner import restricted, usable
 from lsos_jax.objectives.blocks import num_levels
 from lsos_jax.objectives.curvature import Curvature, Request
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.parts.protocols import Move
-from lsos_jax.solvers.auto.active_set import Face, minimise_model
+from lsos_jax.solvers.auto.active_set import Face, proximal_step
 from lsos_jax.solvers.auto.line_search import Found, line_search
 from lsos_jax.solvers.auto.state import NEWTON, QUASI_NEWTON, STALE, START, AutoState, LastHessian
 from lsos_jax.solvers.newton import Newton, newton
 from lsos_jax.solvers.state import Passes
-from lsos_jax.solvers.stopping import Progress, StoppingTest, Verdict, looks_solved
+from lsos_jax.solvers.stopping import Progress, StoppingTest, looks_solved
 
 _OLD, _AGEING = 20, 5
 """M is old after so many iterations, if those are also a fifth of all so far."""
@@ -58,9 +57,8 @@ class Proposal(NamedTuple):
     """L-BFGS's initial matrix is gamma M^-1."""
     face: Face | None
     """With bounds or l1, the box on which to project."""
-    verdict: Verdict
-    is_saddle: jax.Array
-    num_products: jax.Array
+    solve: Newton
+    """What the Newton solve has found, if there was one."""
 
 
 class Outcome(NamedTuple):
@@ -89,8 +87,8 @@ class Iteration:
         # 2. Find a direction. Newton's also makes the stopping test.
         progress = Progress(old.initial_value - point.value, old.largest_grad)
         test = StoppingTest(self._sample(old.level), point, state.curvature, progress)
-        direction, gamma, face, verdict, is_saddle, num_products = self._propose(state, test)
-        verdict = verdict.or_earlier(old.verdict.converged & ~is_saddle)
+        direction, gamma, face, solve = self._propose(state, test)
+        verdict = solve.verdict.or_earlier(old.verdict.converged & ~solve.is_saddle)
         weighted = direction * usable(state.curvature.diagonal)
         decrement, square_length = dots((-test.grad, direction), (weighted, direction))
 
@@ -117,25 +115,24 @@ class Iteration:
             x = point.x + t * cut * direction
             return jnp.where(new_rows, point.x, x if face is None else face.project(x))
 
-        excess = test.excess(point)
         found = line_search(
             self._sample(level),
             test,
             path,
             wanted=~exhausted,
             only_evaluate=new_rows,
-            strict=verdict.acceptable & (excess == 0),
-            off_saddle=is_saddle,
+            strict=verdict.acceptable & (solve.excess == 0),
+            off_saddle=solve.is_saddle,
         )
         visible = test.rounding().of_value
         failed = searches & (found.step < 1) & ~(found.decrease > visible + _POOR * cut * decrement)
         improved = found.decrease > visible + verdict.negligible
-        improved |= test.excess(found.point) < _PROGRESS * excess
+        improved |= self._has_less_excess(found.point, test, solve.excess)
         needs_newton = exhausted | failed | (searches & ~improved & (old.phase == NEWTON))
 
         # 5. Learn from the step. A clear decrease refutes the verdict, which is also void on
         # other rows.
-        passes = self._count(old.passes, old.level, renewal_passes + num_products)
+        passes = self._count(old.passes, old.level, renewal_passes + solve.num_products)
         state = state._replace(
             k=old.k + (~exhausted & (old.phase != START)),
             num_rejected=old.num_rejected + (searches & (found.step == 0)),
@@ -218,7 +215,8 @@ class Iteration:
         ascent, gamma = state.pairs.apply_fitted(grad if free is None else free * grad, inverse)
         direction = -ascent if face is None else face.completed(-ascent)
         if face is not None and self.estimator.proximal:
-            direction, face = self._proximal(state, direction, face)
+            model = state.point, state.curvature.preconditioner, state.damping
+            direction, face = proximal_step(self.penalty, *model, (direction, face), ~is_newton)
 
         def by_newton(_: Newton) -> Newton:
             """No step is small beside a minimiser of zero. So try zero, once for each new M."""
@@ -227,20 +225,16 @@ class Iteration:
             return found._replace(direction=jnp.where(tries_zero, -state.point.x, found.direction))
 
         found = when(is_newton, by_newton, Newton.skipped(direction))
-        return Proposal(
-            found.direction, gamma, face, found.verdict, found.is_saddle, found.num_products
-        )
+        return Proposal(found.direction, gamma, face, found)
 
-    def _proximal(
-        self, state: AutoState, direction: jax.Array, face: Face
-    ) -> tuple[jax.Array, Face]:
-        """Where a pass is dear, let M's model find the active set. If that is new, go there."""
-        penalty, x, matrix = self.penalty, state.point.x, state.curvature.preconditioner
-        assert isinstance(matrix, Dense) and state.damping is not None
-        target = minimise_model(penalty, state.point, matrix, state.damping)
-        is_new = (penalty.active(target) != penalty.active(x)) | (face.project(target) != target)
-        wide = face._replace(lower=jnp.minimum(x, target), upper=jnp.maximum(x, target))
-        return select(is_new.any() & (state.phase != NEWTON), (target - x, wide), (direction, face))
+    def _has_less_excess(self, end: Point, test: StoppingTest, before: jax.Array) -> jax.Array:
+        """Whether Newton's step has served a parameter whose units are too small for the value."""
+
+        def compare() -> jax.Array:
+            grad = self.penalty.least_subgradient(end.x, end.grad)
+            return sums(test.excess(grad, test.acceptable))[0] < _PROGRESS * before
+
+        return branch(before > 0, compare, jnp.asarray(False))
 
     def _next_level(self, state: AutoState, signal: jax.Array, exhausted: jax.Array) -> jax.Array:
         """Take four times the rows once the decrement is within the sample's own error.
