@@ -150,11 +150,12 @@ class StoppingTest:
 
         This shows the progress of parameters in small units, which no value or norm does.
 
-        The rows' gradients vanish too where a parameter dies away or runs off. If `lenient`, its
-        largest gradient so far stands in for them. One overshoot inflates that, so it can make a
-        point acceptable, but not converged.
+        The rows' gradients vanish too where a parameter dies away or runs off. So they count as no
+        less than the last digit of its largest gradient so far, or if `lenient` as all of that.
+        One overshoot inflates it, so a lenient test can make a point acceptable, but not converged.
         """
-        sizes = jnp.maximum(self._sizes, self._progress.largest_grad) if lenient else self._sizes
+        least = self._progress.largest_grad * (1 if lenient else epsilon(grad))
+        sizes = jnp.maximum(self._sizes, least)
         of_x = accuracy.precision * self._diagonal * jnp.abs(self.point.x)
         slopes, limits = jnp.abs(grad), accuracy.offset * sizes + of_x
         return jnp.where(slopes <= limits, 0, jnp.fmax(ratio(slopes, limits), 1))
