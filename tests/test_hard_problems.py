@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import statsmodels.datasets.longley
 from helpers import KEY
 
 import lsos_jax as lsos
@@ -107,6 +108,19 @@ def test_float32_does_follow_a_column_that_is_only_nearly_collinear(seed):
     result = lsos.solve(solver, np.zeros(6, "f4"), KEY, data)
     assert result.status == Status.CONVERGED
     assert np.mean((features @ result.params - X @ np.linalg.lstsq(X, y)[0]) ** 2) < 2e-4
+
+
+@pytest.mark.slow
+def test_float32_takes_a_last_newton_step_that_the_gradients_norm_does_not_show():
+    """On Longley's data that norm is all rounding, from the columns in large units."""
+    longley = statsmodels.datasets.longley.load()
+    X, y = np.c_[longley.exog, np.ones(16)], np.array(longley.endog)
+    solver, (least,) = lsos.lsos_auto(lsos.least_squares()), np.linalg.lstsq(X, y)[1]
+    for seed in range(30):
+        rows = np.random.default_rng(seed).permutation(16)
+        result = lsos.solve(solver, np.zeros(7, "f4"), KEY, lsos.dataset(X[rows], y[rows]))
+        assert result.status == Status.CONVERGED
+        assert np.sum((X @ np.array(result.params) - y) ** 2) < 1.001 * least
 
 
 @pytest.mark.slow

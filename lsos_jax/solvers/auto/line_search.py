@@ -19,6 +19,8 @@ from lsos_jax.solvers.stopping import StoppingTest
 
 _SUFFICIENT_DECREASE, _STEEP = 1e-4, 0.9
 """The constants of Wolfe's conditions."""
+_LEVEL = 0.1
+"""A step ends level if this fraction of its slope is left, at most."""
 _MAX_TRIALS, _LONGEST = 30, 2.0**12
 """The longest step keeps an unbounded descent finite."""
 _GROWTH = 4
@@ -51,8 +53,8 @@ def line_search(
         test: the one at the start, which knows what rounding is there.
         wanted: without it, no trial is made.
         only_evaluate: keep the first trial, whatever it finds.
-        strict: a trial must lower the value visibly, or else the gradient's norm. Where the
-            test is all but met, steps that only rounding favours would let x drift.
+        strict: a trial must lower the value visibly, or the gradient's norm, or end level. Where
+            the test is all but met, steps that only rounding favours would let x drift.
         off_saddle: the path has negative curvature, so a short enough step falls without a slope.
     """
 
@@ -66,7 +68,8 @@ def line_search(
         )
         enough = decrease > -_SUFFICIENT_DECREASE * first + best.decrease - slack
         enough &= test.is_credible(end, decrease)
-        enough &= ~strict | (decrease > visible) | (end.grad_norm < start.grad_norm)
+        flatter = (end.grad_norm < start.grad_norm) | (jnp.abs(last) < -_LEVEL * first)
+        enough &= ~strict | (decrease > visible) | flatter
         enough &= first < slack + decrease  # a projected step may start uphill
         good = materialised(enough | only_evaluate)
         quadratic = jnp.abs(decrease + (first + last) / 2) <= _QUADRATIC * jnp.abs(decrease)
