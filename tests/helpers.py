@@ -98,6 +98,11 @@ def start_python(*arguments, compile_quickly=False, **options):
     )
 
 
+def flax_nnx():
+    """Flax uses JAX's private names, so its newest release may not import beside JAX's newest."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
 def output_of(process):
     try:
         output, errors = process.communicate(timeout=300)

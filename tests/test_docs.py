@@ -12,7 +12,14 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
-from helpers import ROOT, classification, output_of, outputs_of_two_processes, start_python
+from helpers import (
+    ROOT,
+    classification,
+    flax_nnx,
+    output_of,
+    outputs_of_two_processes,
+    start_python,
+)
 from sklearn.datasets import dump_svmlight_file
 
 import lsos_jax as lsos
@@ -34,6 +41,8 @@ def blocks(page, language):
 def test_python_blocks(page, tmp_path):
     """Each page is one program, with JAX's default settings."""
     program = "\n".join(b for b in blocks(page, "python") if not b.startswith(SCRIPT))
+    if "from flax import nnx" in program:
+        flax_nnx()
     output_of(start_python("-c", program, cwd=tmp_path, compile_quickly=page != "README.md"))
 
 

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
-from helpers import KEY, classification, drawn, entry, logistic_loss, take_steps
+from helpers import KEY, classification, drawn, entry, flax_nnx, logistic_loss, take_steps
 
 import lsos_jax as lsos
 from lsos_jax import parts
@@ -162,6 +161,7 @@ def test_with_optaxs_own_search():
 def test_it_trains_a_network(library):
     key = jax.random.key(0)
     if library == "flax":
+        nnx = flax_nnx()
         rngs = nnx.Rngs(0)
         layers = nnx.Linear(8, 16, rngs=rngs), nnx.tanh, nnx.Linear(16, 1, rngs=rngs)
         graph, params = nnx.split(nnx.Sequential(*layers))

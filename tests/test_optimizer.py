@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
-from helpers import KEY, classification
+from helpers import KEY, classification, flax_nnx
 from scipy.stats import ortho_group
 
 import lsos_jax as lsos
@@ -233,6 +232,7 @@ def test_models_from_a_python_loop(library):
         return jnp.mean((jax.vmap(model)(X[rows])[:, 0] - targets[rows]) ** 2)
 
     if library == "flax":
+        nnx = flax_nnx()
         rngs = nnx.Rngs(0)
         model = nnx.Sequential(
             nnx.Linear(10, 16, rngs=rngs), nnx.tanh, nnx.Linear(16, 1, rngs=rngs)
