@@ -160,7 +160,7 @@ class Iteration:
         objective has moved on. Once it has been needed, Newton's phase asks for nothing less.
         """
         estimator, point, last = self.estimator, state.point, state.last_hessian
-        renews = stale = state.age >= STALE
+        renews = stale = (state.age >= STALE) & ~state.awaits_sample
         exact: jax.Array | bool = False
         passes: jax.Array | float = estimator.passes
         if last is not None and estimator.hessian_passes is not None:
@@ -246,8 +246,7 @@ class Iteration:
         noisy = ~(signal * self.problem.total_rows > _reduction(state.level))
         overdue = state.k >= _SAMPLE_STEPS * (self.num_levels + 1 - state.level)
         grows = (state.level > 0) & (noisy | exhausted | overdue | (state.phase == NEWTON))
-        is_first = (state.k == 0) & (state.phase == QUASI_NEWTON)
-        return jnp.where(is_first, self.num_levels, state.level - grows)
+        return jnp.where(state.awaits_sample, self.num_levels, state.level - grows)
 
     def _with_radius(
         self, state: AutoState, found: Found, length: jax.Array, succeeded: jax.Array
@@ -285,9 +284,6 @@ class Iteration:
         needs_newton |= is_old & (age >= self.problem.size)
         needs_newton |= (state.phase == START) & looks_solved(self.problem, new)
         stale = outdated | is_old | (needs_newton & (state.phase != NEWTON))
-        if state.level is not None:
-            awaits_first_sample = (state.phase == START) & (state.k == 0) & ~needs_newton
-            stale &= ~awaits_first_sample
 
         # After a long step, a new dense M knows better than the pairs.
         long_step = new_rows | (outdated & (found.decrease > estimator.large_decrease * size))

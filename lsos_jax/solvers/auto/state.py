@@ -91,6 +91,13 @@ class AutoState(NamedTuple):
     def sa_phase(self) -> jax.Array:
         return jnp.asarray(False)
 
+    @property
+    def awaits_sample(self) -> jax.Array:
+        """Whether only the start has been evaluated, and the next iteration turns to a sample."""
+        if self.level is None:
+            return jnp.asarray(False)
+        return (self.k == 0) & (self.phase == QUASI_NEWTON)
+
     def forgotten(self) -> "AutoState":
         """Zeros, which are a state at the start."""
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self)
