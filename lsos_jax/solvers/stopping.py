@@ -150,14 +150,14 @@ class StoppingTest:
 
         This shows the progress of parameters in small units, which no value or norm does.
 
-        The rows' gradients vanish too where a parameter dies away or runs off. So they count as no
-        less than the last digit of its largest gradient so far, or if `lenient` as all of that.
-        One overshoot inflates it, so a lenient test can make a point acceptable, but not converged.
+        An entry that dies away or runs off has neither a size nor rows' gradients to go by, only
+        its largest gradient so far. One overshoot inflates that. So just its last digits count,
+        unless the test is `lenient`, which can make a point acceptable, but not converged.
         """
-        least = self._progress.largest_grad * (1 if lenient else epsilon(grad))
-        sizes = jnp.maximum(self._sizes, least)
-        of_x = accuracy.precision * self._diagonal * jnp.abs(self.point.x)
-        slopes, limits = jnp.abs(grad), accuracy.offset * sizes + of_x
+        largest = self._progress.largest_grad
+        sizes = jnp.maximum(self._sizes, largest) if lenient else self._sizes
+        exact = jnp.maximum(self._diagonal * jnp.abs(self.point.x), largest)
+        slopes, limits = jnp.abs(grad), accuracy.offset * sizes + accuracy.precision * exact
         return jnp.where(slopes <= limits, 0, jnp.fmax(ratio(slopes, limits), 1))
 
     def resolved(self) -> jax.Array:
