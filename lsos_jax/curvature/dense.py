@@ -56,7 +56,7 @@ class Cholesky(NamedTuple):
         def solve(factor: jax.Array, v: jax.Array) -> jax.Array:
             if len(factor) <= _SMALL:
                 return times(factor.T, times(factor, v))
-            return dot(dot(factor, v), factor)
+            return dot(dot(v, factor.T), factor)  # under vmap, the faster order on a CPU
 
         return lambda v: map_stacks(solve, self.factors, _by_output(v, self.factors)).T.ravel()
 
