@@ -285,9 +285,9 @@ class Iteration:
         needs_newton |= (state.phase == START) & looks_solved(self.problem, new)
         stale = outdated | is_old | (needs_newton & (state.phase != NEWTON))
 
-        # After a long step, a new dense M knows better than the pairs.
-        long_step = new_rows | (outdated & (found.decrease > estimator.large_decrease * size))
-        drops_pairs = failed | (long_step & estimator.dense)
+        # After a long step, or a shortened one, a new dense M knows better than the pairs.
+        misleading = (found.decrease > estimator.large_decrease * size) | (found.step < 1)
+        drops_pairs = failed | ((new_rows | (outdated & misleading)) & estimator.dense)
         if estimator.follows_active_set:
             drops_pairs |= jnp.any(self.penalty.active(new.x) != self.penalty.active(old.x))
         s, y = new.x - old.x, new.grad - old.grad
