@@ -53,8 +53,8 @@ def line_search(
         test: the one at the start, which knows what rounding is there.
         wanted: without it, no trial is made.
         only_evaluate: keep the first trial, whatever it finds.
-        strict: a trial must lower the value visibly, or the gradient's norm, or end level. Where
-            the test is all but met, steps that only rounding favours would let x drift.
+        strict: a trial must lower the value visibly, or the gradient's norm, or be the whole step
+            and end level. Near the end, steps that only rounding favours would let x drift.
         off_saddle: the path has negative curvature, so a short enough step falls without a slope.
     """
 
@@ -68,8 +68,8 @@ def line_search(
         )
         enough = decrease > -_SUFFICIENT_DECREASE * first + best.decrease - slack
         enough &= test.is_credible(end, decrease)
-        flatter = (end.grad_norm < start.grad_norm) | (jnp.abs(last) < -_LEVEL * first)
-        enough &= ~strict | (decrease > visible) | flatter
+        level = (t == 1) & (jnp.abs(last) < -_LEVEL * first)
+        enough &= ~strict | (decrease > visible) | (end.grad_norm < start.grad_norm) | level
         enough &= first < slack + decrease  # a projected step may start uphill
         good = materialised(enough | only_evaluate)
         quadratic = jnp.abs(decrease + (first + last) / 2) <= _QUADRATIC * jnp.abs(decrease)
