@@ -90,13 +90,19 @@ def test_the_hessian_is_bought_where_sketches_miss_a_penalty_inside_the_loss():
     np.testing.assert_allclose(result.params, right, atol=1e-4)
 
 
-def test_a_quadratic_of_low_rank_ends_soon_and_does_not_follow_rounding():
+@pytest.mark.parametrize(
+    "rows, rank, size, unit, seeds",
+    [(250, 3, 100, 200, 6), pytest.param(500, 2, 150, 500, 40, marks=pytest.mark.slow)],
+)
+def test_a_quadratic_of_low_rank_ends_soon_and_does_not_follow_rounding(
+    rows, rank, size, unit, seeds
+):
     objective = lsos.finite_sum(lambda x, A: jnp.sum((A @ x - 1) ** 2))
-    for rng in map(np.random.default_rng, range(6)):
-        left = rng.uniform(0, 200, (250, 3))
-        result = fit(objective, np.ones(100), (left @ rng.uniform(0, 200, (3, 100)))[None])
-        assert result.status == Status.CONVERGED and result.history.data_passes[-1] < 7 * 100
-        assert result.value == pytest.approx(np.linalg.lstsq(left, np.ones(250))[1][0], rel=1e-7)
+    for rng in map(np.random.default_rng, range(seeds)):
+        left = rng.uniform(0, unit, (rows, rank))
+        result = fit(objective, np.ones(size), (left @ rng.uniform(0, unit, (rank, size)))[None])
+        assert result.status == Status.CONVERGED and result.history.data_passes[-1] < 7 * size
+        assert result.value == pytest.approx(np.linalg.lstsq(left, np.ones(rows))[1][0], rel=1e-7)
 
 
 def test_a_narrow_maximum_under_a_large_constant_is_left():
