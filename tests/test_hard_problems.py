@@ -120,7 +120,7 @@ def test_float32_takes_a_last_newton_step_that_the_gradients_norm_does_not_show(
         rows = np.random.default_rng(seed).permutation(16)
         result = lsos.solve(solver, np.zeros(7, "f4"), KEY, lsos.dataset(X[rows], y[rows]))
         assert result.status == Status.CONVERGED
-        assert np.sum((X @ np.array(result.params) - y) ** 2) < 1.001 * least
+        assert np.sum((X @ np.array(result.params) - y) ** 2) < (1 + 1e-5) * least
 
 
 @pytest.mark.slow

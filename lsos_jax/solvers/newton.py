@@ -29,8 +29,9 @@ from lsos_jax.solvers.stopping import (
     least_curvatures,
 )
 
-_MAX_PRODUCTS, _MAX_PROBES = 500, 30
-"""For the Newton direction, and for the search for negative curvature."""
+_MAX_PRODUCTS = 500
+_THOROUGH = 30
+"""The most products spent on what a small residual may hide, such as negative curvature."""
 _FORCING = 0.05
 """The fraction of the residual that a solve may leave."""
 _FLAT = 1e-3
@@ -82,7 +83,9 @@ class _System:
     def solve(self, probing: jax.Array | bool) -> Iterate:
         test, least, eps = self._test, self._least, epsilon(self._least)
         right_side = select(probing, self._random, test.grad)
-        small = select(probing, eps, _FORCING**2) * dot(right_side, right_side / least)
+        initial = dot(right_side, right_side / least)
+        # At its floor, g is mostly the rounding of x, which hides the slope of a flat direction.
+        thorough = probing | (test.point.grad_norm <= self._floor)
 
         def enough(now: Iterate) -> jax.Array:
             """`missing` bounds r' H^-1 r, by which the decrement may still rise."""
@@ -96,6 +99,7 @@ class _System:
             limit = jnp.where(now.decrement > aim, acceptable, aim)
             passes = (now.decrement + missing <= limit) & (unsolved == 0)
             decided = probing | passes | (now.decrement > acceptable)
+            small = jnp.where(thorough & (now.num_products < _THOROUGH), eps, _FORCING**2) * initial
             return ((missing <= small) & decided) | ((resolved == 0) & ~jnp.asarray(probing))
 
         # Ten products for each parameter leave nothing but rounding. A solve that ends at
@@ -105,7 +109,7 @@ class _System:
             lambda v: test.on_free(self._hessian(v)),
             right_side,
             enough,
-            max_products=select(probing, min(_MAX_PROBES, most), most),
+            max_products=select(probing, min(_THOROUGH, most), most),
             least_curvature=eps**1.5,
             precondition=self._precondition,
         )
