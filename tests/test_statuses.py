@@ -28,16 +28,18 @@ def test_a_large_output_does_not_hide_the_error_of_a_small_one():
         assert np.abs(result.params[:, 0] - right).max() < 0.1 / 1500**0.5
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1e-10])
+@pytest.mark.parametrize("unit", [1e-9, 1e-10, 1e-12])
 def test_a_tiny_term_that_needs_several_newton_steps_gets_them(unit):
+    """The line search cannot see it, so the first steps may overshoot far up its exponential."""
+
     def loss(margins, y):
         return (margins[0] - y[0]) ** 2 + unit * (jnp.exp(margins[1]) - y[1] * margins[1])
 
     objective = lsos.linear_model(loss, convex=True)
-    for rng in map(np.random.default_rng, range(10)):
-        X = rng.normal(size=(500, 5))
-        Y = np.c_[rng.normal(0, 0.01, 500), rng.poisson(np.exp(X @ rng.normal(0, 0.5, 5)))]
-        result = fit(objective, np.zeros((5, 2), "f4"), lsos.dataset(X, Y))
+    for rng in map(np.random.default_rng, range(30)):
+        X = rng.normal(size=(500, 10))
+        Y = np.c_[rng.normal(0, 0.01, 500), rng.poisson(np.exp(X @ rng.normal(0, 0.4, 10)))]
+        result = fit(objective, np.zeros((10, 2), "f4"), lsos.dataset(X, Y))
         scores = (np.exp(X @ result.params[:, 1]) - Y[:, 1]) @ X
         assert result.status == Status.CONVERGED and np.abs(scores).max() < 0.3 * 500**0.5
 

@@ -89,8 +89,8 @@ class Progress(NamedTuple):
     """What the run has seen on its way to the point."""
 
     decrease: jax.Array
-    largest_grad: jax.Array
-    """Entry by entry."""
+    grad_scale: jax.Array
+    """The size that each entry of the gradient had earlier."""
 
 
 class Rounding(NamedTuple):
@@ -151,12 +151,12 @@ class StoppingTest:
         This shows the progress of parameters in small units, which no value or norm does.
 
         An entry that dies away or runs off has neither a size nor rows' gradients to go by, only
-        its largest gradient so far. One overshoot inflates that. So just its last digits count,
+        the gradient that it had earlier. A far start inflates that. So just its last digits count,
         unless the test is `lenient`, which can make a point acceptable, but not converged.
         """
-        largest = self._progress.largest_grad
-        sizes = jnp.maximum(self._sizes, largest) if lenient else self._sizes
-        exact = jnp.maximum(self._diagonal * jnp.abs(self.point.x), largest)
+        earlier = self._progress.grad_scale
+        sizes = jnp.maximum(self._sizes, earlier) if lenient else self._sizes
+        exact = jnp.maximum(self._diagonal * jnp.abs(self.point.x), earlier)
         slopes, limits = jnp.abs(grad), accuracy.offset * sizes + accuracy.precision * exact
         return jnp.where(slopes <= limits, 0, jnp.fmax(ratio(slopes, limits), 1))
 

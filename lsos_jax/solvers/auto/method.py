@@ -85,7 +85,7 @@ class Iteration:
         state, point = self._with_scaling(state), old.point
 
         # 2. Find a direction. Newton's also makes the stopping test.
-        progress = Progress(old.initial_value - point.value, old.largest_grad)
+        progress = Progress(old.initial_value - point.value, old.grad_scale)
         test = StoppingTest(self._sample(old.level), point, state.curvature, progress)
         direction, gamma, face, solve = self._propose(state, test)
         verdict = solve.verdict.or_earlier(old.verdict.converged & ~solve.is_saddle)
@@ -138,7 +138,7 @@ class Iteration:
             num_rejected=old.num_rejected + (searches & (found.step == 0)),
             passes=self._count(passes, level, found.trials),
             point=found.point,
-            largest_grad=jnp.fmax(old.largest_grad, jnp.abs(found.point.grad)),
+            grad_scale=_grad_scale(state),
             verdict=verdict.unless(improved | new_rows),
             level=level,
         )
@@ -330,6 +330,12 @@ class Iteration:
 def _size(state: AutoState, before: Point, after: Point | None = None) -> jax.Array:
     """The objective's size: |f|, or the decrease so far, which no constant in the loss inflates."""
     return jnp.clip(state.initial_value - (after or before).value, 0, jnp.abs(before.value))
+
+
+def _grad_scale(state: AutoState) -> jax.Array:
+    """The first size counts, not the largest: a step may overshoot in a term too small to see."""
+    sizes = jnp.fmax(state.curvature.grad_sizes, jnp.abs(state.point.grad))
+    return jnp.where((state.grad_scale > 0) | state.awaits_sample, state.grad_scale, sizes)
 
 
 def _reduction(level: jax.Array) -> jax.Array:
