@@ -65,7 +65,7 @@ SWITCHES = {
     "sample": ("many_rows", blocks, "_FEWEST_LEVELS", np.inf),
     "damping": ("regressions", Iteration, "_with_damping", undamped),
     "scaling": ("regressions", Iteration, "_with_scaling", unchanged),
-    "radius": ("far_starts", Iteration, "_with_radius", unbounded),
+    "radius": ("regressions", Iteration, "_with_radius", unbounded),
     "proportioning": ("nonsmooth", active_set, "_too_gentle", lambda active, _: 0 * active > 0),
     "proximal": ("tall_nonsmooth", linear_curvature, "_FACTORISATIONS", np.inf),
     "probe": ("saddles", method, "newton", as_convex),
