@@ -77,12 +77,21 @@ def branch(flag: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
-def repeat(step: Callable[[T], tuple[T, jax.Array]], value: T, first: jax.Array | bool = True) -> T:
-    """Apply `step` for as long as it asks for more, and not at all unless `first`."""
+def repeat(
+    step: Callable[[T], tuple[T, jax.Array]],
+    value: T,
+    first: jax.Array | bool = True,
+    at_rest: Callable[[T], T] = lambda value: value,
+) -> T:
+    """Apply `step` for as long as it asks for more, and not at all unless `first`.
+
+    Under `vmap`, an element that has finished still takes the steps of the others, in vain. It
+    takes them from `at_rest(value)`, which should ask for as little work as possible.
+    """
 
     def body(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
         active, old = carry
-        new, again = step(old)
+        new, again = step(unless_idle(active, old, at_rest(old)))
         return unless_idle(active, (again, new), carry)
 
     return loop(lambda carry: batch_max(carry[0]), body, (jnp.asarray(first), value))[1]

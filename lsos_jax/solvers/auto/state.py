@@ -98,6 +98,10 @@ class AutoState(NamedTuple):
             return jnp.asarray(False)
         return (self.k == 0) & (self.phase == QUASI_NEWTON)
 
+    def at_rest(self) -> "AutoState":
+        """A state whose next iteration needs no new curvature, no Newton solve and no search."""
+        return self._replace(phase=jnp.full_like(self.phase, START), age=jnp.zeros_like(self.age))
+
     def forgotten(self) -> "AutoState":
         """Zeros, which are a state at the start."""
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self)
