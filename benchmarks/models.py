@@ -67,7 +67,7 @@ def softmax():
         )
         X, y = normalize(X) if name == "news20" else X, np.unique(y, return_inverse=True)[1]
         best = their_logistic(1, solver="newton-cg", fit_intercept=False, tol=1e-10).fit(X, y)
-        tasks[name] = Softmax(X, y, Softmax(X, y, 0, 0).error(best.coef_.T), limit=3)
+        tasks[name] = Softmax(X, y, Softmax(X, y, 0, 0).error(best.coef_.T), limit=6)
     solvers = "newton-cg", "lbfgs", "newton-cholesky"
     theirs = {f"scikit-learn {s}": functools.partial(peers.scikit_learn, s) for s in solvers}
     report(tasks, theirs, {})

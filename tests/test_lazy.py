@@ -246,6 +246,17 @@ def test_runs_that_share_a_key_share_their_reads(name):
     np.testing.assert_allclose(params, np.tile(alone, (5, 1)), rtol=1e-7)
 
 
+def test_a_run_that_has_ended_costs_the_others_no_reads():
+    data, run = lazily(source := Source(X)), jax.jit(lambda start, data: fit(data, start=start))
+    assert_best(cold := run(START, data))
+    alone = source.passes()
+    assert run(cold.params, data).epochs == 0
+    alone += source.passes()
+    both = jax.vmap(run, (0, None))(jnp.stack([START, cold.params]), data)
+    assert both.epochs.tolist() == [cold.epochs, 0]
+    assert source.passes() <= alone
+
+
 def test_lanes_with_rows_or_sources_of_their_own():
     one, other = lsos.lazy_rows(X), lsos.lazy_rows(-X)
     rows = np.array([[3, 4], [9, 3], [0, 0]], np.int32)
