@@ -183,15 +183,15 @@ class StoppingTest:
         extent = jnp.minimum(self.extent, size / (_PRECISE * epsilon(value)))
         return Rounding(rounding_of_x(extent), rounding(value, extent))
 
-    def is_credible(self, end: Point, decrease: jax.Array) -> jax.Array:
+    def is_credible(self, end: Point, decrease: jax.Array, level: jax.Array) -> jax.Array:
         """Along a flat direction, slopes are all rounding, and far out so are values.
 
-        So a step that enlarges x must not raise the value, whatever the slopes say. And one that
-        goes far must decrease it by more than the rounding that it adds.
+        So a step that enlarges x must not raise the value, unless it ends `level`, which rounding
+        seldom does. And one that goes far must decrease it by more than the rounding that it adds.
         """
         value, extent = self.point.value, dot(end.x * self._diagonal, end.x)
         added = rounding(value, extent) - rounding(value, _FAR**2 * self.extent)
-        confirmed = (end.value <= value) | (extent <= _LARGER**2 * self.extent)
+        confirmed = level | (end.value <= value) | (extent <= _LARGER**2 * self.extent)
         return confirmed & (decrease > added - self.rounding().of_x)
 
     def nears_zero(self) -> jax.Array:

@@ -67,8 +67,8 @@ def line_search(
             start, end, problem.penalty.rise(start.x, end.x), visible
         )
         enough = decrease > -_SUFFICIENT_DECREASE * first + best.decrease - slack
-        enough &= test.is_credible(end, decrease)
         level = (t == 1) & (jnp.abs(last) < -_LEVEL * first)
+        enough &= test.is_credible(end, decrease, level)
         enough &= ~strict | (decrease > visible) | (end.grad_norm < start.grad_norm) | level
         enough &= first < slack + decrease  # a projected step may start uphill
         good = materialised(enough | only_evaluate)
