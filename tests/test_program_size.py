@@ -10,6 +10,8 @@ from helpers import KEY, classification, logistic_loss
 
 import lsos_jax as lsos
 from lsos_jax._core.fusion import materialised
+from lsos_jax._core.numerics import times
+from lsos_jax._core.vectors import plus_combination
 
 X, Y = classification(4000, 40)
 
@@ -58,3 +60,16 @@ def test_xla_does_not_fuse_across_a_materialised_array():
         return sum(" exponential(" in body and " sine(" in body for body in bodies)
 
     assert (kernels(lambda x: x), kernels(materialised)) == (1, 0)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_only_a_cpu_avoids_the_product_with_one_vector(backend, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    stack, weights = np.random.default_rng(0).normal(size=(3, 2**14)), np.arange(3.0)
+    for product, arguments, expected in [
+        (times, (X[:30], X[0]), X[:30] @ X[0]),
+        (plus_combination, (stack[0], weights, stack), stack[0] + weights @ stack),
+    ]:
+        run = jax.jit(lambda *arguments, product=product: product(*arguments))
+        np.testing.assert_allclose(run(*arguments), expected, atol=1e-12)
+        assert ("dot_general" in run.lower(*arguments).as_text()) == (backend == "gpu")

@@ -65,7 +65,7 @@ def times(matrix: jax.Array, v: jax.Array) -> jax.Array:
     On a CPU, XLA writes new code for every product with one vector. A short sum is fused with its
     neighbours instead, and a product with two vectors is a call to a library.
     """
-    if v.size > len(v):
+    if v.size > len(v) or jax.default_backend() != "cpu":
         return dot(matrix, v)
     row = v.reshape(1, -1)
     if len(v) <= _SHORT and matrix.size <= _SMALL_MATRIX:

@@ -75,7 +75,7 @@ def plus_combination(v: PyTree, weights: jax.Array, stack: PyTree) -> PyTree:
     """v plus the weighted sum of a stack of vectors."""
 
     def combine(v: jax.Array, stack: jax.Array) -> jax.Array:
-        if len(stack) <= _MOST_FUSED and v.size >= _LONG:
+        if len(stack) <= _MOST_FUSED and v.size >= _LONG and jax.default_backend() == "cpu":
             # One fused loop, which unlike XLA's product with a vector runs on all cores.
             return materialised(total([v, *map(operator.mul, weights, stack)]))
         return v + dot(weights, stack.reshape(len(stack), -1)).reshape(v.shape)
