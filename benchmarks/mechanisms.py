@@ -46,7 +46,7 @@ def as_convex(test, precondition):
 
 SWITCHES = {
     "pairs": ("layers", Pairs, "store", lambda self, *_, **__: self),
-    "dense": ("likelihoods", general_curvature, "_MOST_DENSE", 0),
+    "dense": ("likelihoods", general_curvature, "MOST_DENSE", 0),
     "kronecker": (
         "layers",
         general_curvature,

@@ -6,6 +6,7 @@ from lsos_jax.data.lazy import lazy_rows
 from lsos_jax.data.libsvm import load_libsvm
 from lsos_jax.data.placement import shard_rows
 from lsos_jax.objectives.base import Objective
+from lsos_jax.objectives.function import function
 from lsos_jax.objectives.general import finite_sum
 from lsos_jax.objectives.models import (
     huber,
@@ -18,6 +19,7 @@ from lsos_jax.objectives.models import (
     tweedie,
 )
 from lsos_jax.objectives.streaming import streaming
+from lsos_jax.objectives.sums import sum_of
 from lsos_jax.running.checkpoints import restore_state
 from lsos_jax.running.covariance import covariance, standard_errors
 from lsos_jax.running.devices import spread
@@ -52,6 +54,7 @@ __all__ = [
     "covariance",
     "dataset",
     "finite_sum",
+    "function",
     "huber",
     "lazy_rows",
     "least_squares",
@@ -76,6 +79,7 @@ __all__ = [
     "spread",
     "standard_errors",
     "streaming",
+    "sum_of",
     "svrg_gradient",
     "tweedie",
 ]

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.interpreters.partial_eval import dce_jaxpr
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[Any]:
@@ -24,6 +25,11 @@ def inner_programs(equation: Any) -> Iterator[Jaxpr]:
 def uses(jaxpr: Jaxpr, *prefixes: str) -> bool:
     """Whether the name of any of the program's primitives starts with one of `prefixes`."""
     return any(equation.primitive.name.startswith(prefixes) for equation in equations(jaxpr))
+
+
+def used_inputs(jaxpr: Jaxpr) -> list[bool]:
+    """For each argument, whether a result may depend on it."""
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
 
 
 def detached(traced: ClosedJaxpr) -> Jaxpr:

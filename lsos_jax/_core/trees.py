@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 T = TypeVar("T")
 PyTree = Any
 Scalar = float | jax.Array
+_FEW = 8
 
 
 def static(**options: Any) -> Any:
@@ -51,7 +52,9 @@ def brief(value: Any) -> str:
         return f"{float(value):.6g}"
     if callable(value):
         return getattr(value, "__name__", type(value).__name__)
-    if isinstance(value, int) or value is None:
+    if isinstance(value, dict) and len(value) <= _FEW:
+        return "{" + ", ".join(f"{key!r}: {brief(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, int | str) or value is None or dataclasses.is_dataclass(value):
         return repr(value)
     leaves = jax.tree.leaves(value)
     return f"<{sum(map(np.size, leaves))} numbers in {len(leaves)} arrays>"

@@ -8,7 +8,7 @@ from jax import lax
 
 from lsos_jax._core.cholesky import inverse_cholesky
 from lsos_jax._core.control import map_stacks
-from lsos_jax._core.numerics import dot, epsilon, finite_or, times
+from lsos_jax._core.numerics import diagonal_of, dot, epsilon, finite_or, in_units_of, times
 from lsos_jax.curvature.preconditioner import LinearMap
 
 _SMALL = 64
@@ -19,6 +19,19 @@ class Dense(NamedTuple):
     diagonal: jax.Array
     blocks: jax.Array
     """D^-1/2 M D^-1/2, with D the diagonal."""
+
+    @classmethod
+    def of(cls, blocks: jax.Array, diagonal: jax.Array, ridge: jax.Array) -> "Dense":
+        """Estimated `blocks` plus the `ridge`, where the sum is known to have this `diagonal`."""
+
+        def scaled(block: jax.Array, diagonal: jax.Array, ridge: jax.Array) -> jax.Array:
+            block = finite_or(in_units_of(diagonal, block), 0)
+            # An entry that the estimate has (nearly) missed gets its known curvature back.
+            missed = jnp.maximum(1 - 2 * (diagonal_of(block) + ridge), 0)
+            return block + jnp.diag(ridge + missed)
+
+        vectors = (_by_output(v, blocks) for v in (diagonal, ridge / diagonal))
+        return cls(diagonal, map_stacks(scaled, blocks, *vectors))
 
     def inverse(self, damping: jax.Array | None, free: jax.Array | None) -> LinearMap:
         return self.factorised(damping, free).inverse(None, None)

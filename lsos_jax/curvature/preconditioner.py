@@ -30,6 +30,28 @@ class Diagonal(NamedTuple):
         return lambda v: v / (self.diagonal + shift)
 
 
+class BesideDiagonal(NamedTuple):
+    """Any form for some consecutive entries, and a diagonal for those before and after them."""
+
+    before: jax.Array
+    inner: Preconditioner
+    after: jax.Array
+
+    def inverse(self, damping: jax.Array | None, free: jax.Array | None) -> LinearMap:
+        def parts(v: jax.Array) -> list[jax.Array]:
+            return jnp.split(v, [len(self.before), len(v) - len(self.after)])
+
+        inner = self.inner.inverse(damping, None if free is None else parts(free)[1])
+        factor = 1 if damping is None else 1 + damping
+
+        def solve(v: jax.Array) -> jax.Array:
+            before, own, after = parts(v)
+            first, last = before / (factor * self.before), after / (factor * self.after)
+            return jnp.concatenate([first, inner(own), last])
+
+        return solve
+
+
 def restricted(function: LinearMap, free: jax.Array | None) -> LinearMap:
     """The map on the `free` entries alone, with zeros in the others."""
     if free is None:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
+from jax.experimental.sparse import JAXSparse
 
 from lsos_jax._core.numerics import take
 from lsos_jax._core.options import warn_once
@@ -65,7 +66,7 @@ def name_of(path: Any) -> str:
 
 
 def _is_leaf(node: Any) -> bool:
-    return is_lazy(node) or _is_list_of_numbers(node)
+    return is_lazy(node) or isinstance(node, JAXSparse) or _is_list_of_numbers(node)
 
 
 def _is_list_of_numbers(node: Any) -> bool:
@@ -75,8 +76,11 @@ def _is_list_of_numbers(node: Any) -> bool:
 
 
 def _as_array(path: Any, leaf: Any) -> Any:
-    if scipy.sparse.issparse(leaf):
-        raise TypeError(f"{name_of(path)} is sparse: wrap the data with lsos.dataset(X, y).")
+    if scipy.sparse.issparse(leaf) or isinstance(leaf, JAXSparse):
+        raise TypeError(
+            f"{name_of(path)} is sparse: wrap the data with lsos.dataset(X, y). For a loss that "
+            "needs further params beside X @ weights, use lsos.linear_model with coefficients=."
+        )
     leaf = in_native_order(leaf)
     if isinstance(leaf, np.ndarray) and would_wrap(leaf):  # which does no harm to seeds or hashes
         warn_once(f"{name_of(path)} {WRAPS}")

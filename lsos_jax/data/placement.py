@@ -27,7 +27,7 @@ from lsos_jax.data.meshes import (
     row_axes,
     shardings,
 )
-from lsos_jax.data.sharding import AXIS, Sharded
+from lsos_jax.data.sharding import AXIS, Sharded, sharded_tables
 from lsos_jax.data.sparse import Sparse
 
 
@@ -77,7 +77,9 @@ def adopt_sharding(data: PyTree) -> PyTree:
 
 def as_given(data: PyTree) -> PyTree:
     """The inverse of `adopt_sharding`, for a method that needs all rows in one place."""
-    if not (isinstance(data, Sharded) and data.implicit):
+    if not isinstance(data, Sharded):
+        return {name: as_given(own) for name, own in data.items()} if sharded_tables(data) else data
+    if not data.implicit:
         return data
     if not isinstance(data.examples, Dataset):
         return data.examples

@@ -46,27 +46,32 @@ class Sharded:
         return f"Sharded({length} rows with padding, on {self.num_shards} devices)"
 
 
+def is_sharded(node: Any) -> bool:
+    return isinstance(node, Sharded)
+
+
+def sharded_tables(data: PyTree) -> list[Sharded]:
+    """The data itself, or those of a sum's terms. They all lie on one mesh."""
+    return list(filter(is_sharded, jax.tree.leaves(data, is_leaf=is_sharded)))
+
+
 def on_own_rows(function: Callable[..., T], data: PyTree, *args: Any) -> T:
     """`function(data, *args)`; for `Sharded` data, once on each device with that device's rows.
 
     `PerRow` arrays in the arguments and the result are split; all else is the same everywhere.
     """
-    if not isinstance(data, Sharded):
+    if not (tables := sharded_tables(data)):
         return function(*made_whole((data, *args)))
 
-    def local(shard: Sharded, inputs: _Parcel) -> _Parcel:
-        return _Parcel.of(function(shard, *inputs.open()))
+    def local(inputs: _Parcel) -> _Parcel:
+        return _Parcel.of(function(*inputs.open()))
 
-    split, shared = PartitionSpec(data.axis), PartitionSpec()
-    specs = _Parcel(split, shared, shared)
-    mapped = jax.shard_map(
-        local, mesh=data.mesh, in_specs=(split, specs), out_specs=specs, check_vma=False
-    )
-    inputs = _Parcel.of(beside_rows(data, args))
-    inputs = inputs._replace(
-        split=lay_out(inputs.split, data.mesh, data.axis), shared=lay_out(inputs.shared, data.mesh)
-    )
-    return mapped(data, inputs).open()
+    mesh, axis = tables[0].mesh, tables[0].axis
+    specs = _Parcel(PartitionSpec(axis), PartitionSpec(), PartitionSpec())
+    mapped = jax.shard_map(local, mesh=mesh, in_specs=(specs,), out_specs=specs, check_vma=False)
+    split, shared, frame = _Parcel.of((data, *beside_rows(data, args)))
+    split = [node if is_sharded(node) else lay_out(node, mesh, axis) for node in split]
+    return mapped(_Parcel(split, lay_out(shared, mesh), frame)).open()
 
 
 def beside_rows(data: PyTree, tree: T) -> T:
@@ -74,7 +79,8 @@ def beside_rows(data: PyTree, tree: T) -> T:
 
     `jit` refuses such a mixture, so whoever compiles `on_own_rows` calls this first.
     """
-    if not isinstance(data, Sharded) or not isinstance(data.mesh, Mesh):
+    data = next(iter(sharded_tables(data)), None)
+    if data is None or not isinstance(data.mesh, Mesh):
         return tree
 
     def is_elsewhere(leaf: Any) -> bool:
@@ -104,17 +110,17 @@ class _Parcel(NamedTuple):
     """Any tree in three parts, so that its partition specs are known before the tree is."""
 
     split: Any
-    """The `PerRow` nodes, and None in the place of every other leaf."""
+    """The `PerRow` and `Sharded` nodes, and None in the place of every other leaf."""
     shared: Any
     """The other arrays, likewise."""
     frame: Any
 
     @classmethod
     def of(cls, tree: PyTree) -> "_Parcel":
-        nodes, structure = jax.tree.flatten(tree, is_leaf=_is_per_row)
-        constants = tuple(None if _is_per_row(n) or is_array(n) else n for n in nodes)
+        nodes, structure = jax.tree.flatten(tree, is_leaf=_is_split)
+        constants = tuple(None if _is_split(n) or is_array(n) else n for n in nodes)
         return cls(
-            [node if _is_per_row(node) else None for node in nodes],
+            [node if _is_split(node) else None for node in nodes],
             [node if is_array(node) else None for node in nodes],
             _Frame(structure, constants),
         )
@@ -127,3 +133,7 @@ class _Parcel(NamedTuple):
 
 def _is_per_row(node: Any) -> bool:
     return isinstance(node, PerRow)
+
+
+def _is_split(node: Any) -> bool:
+    return isinstance(node, PerRow | Sharded)

@@ -1,9 +1,8 @@
 """What all objectives share: checking input, and the value on all rows."""
 
 import abc
-import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,12 +20,21 @@ from lsos_jax.objectives.penalty import Penalty
 from lsos_jax.objectives.problem import Problem, flatten
 
 T = TypeVar("T")
+NOT_FINITE = (
+    "The objective or its gradient is NaN or infinite at the starting params. Start inside the "
+    "loss's domain, also where a bound moves the start, and scale the data if it overflows."
+)
 
 
 class Objective(abc.ABC):
     """A mean of losses plus the penalty `l2/2 |params|^2 + l1 |params|_1`, within bounds."""
 
     penalty: Penalty
+
+    @property
+    def _num_tables(self) -> int:
+        """Its terms that have rows."""
+        return 1
 
     def __repr__(self) -> str:
         name, own = self._signature()
@@ -84,6 +92,10 @@ class Objective(abc.ABC):
                 if row >= 0:
                     raise ValueError(message.format(row=int(row)))
 
+    def _raise_for_start(self, params: PyTree, data: PyTree) -> NoReturn:
+        """The data is valid and `params` are finite, but the objective is not."""
+        raise ValueError(NOT_FINITE)
+
 
 def prepared_objective(objective: Objective, params: PyTree, data: PyTree) -> Objective:
     """The objective as an argument of a compiled program: arrays, and no user's function."""
@@ -114,11 +126,6 @@ def dtype_of(params: PyTree) -> np.dtype:
     return np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(params)))
 
 
-def data_is_valid(problem: Problem) -> jax.Array:
-    faults = functools.reduce(jnp.logical_or, problem.faults().values())
-    return problem.sum_shards(jnp.sum(faults, dtype=problem.dtype)) == 0
-
-
 def _as_array(path: Any, leaf: Any) -> jax.Array:
     name = "params" + jax.tree_util.keystr(path)
     try:
@@ -144,7 +151,7 @@ def _value(problem: Problem, params: PyTree) -> jax.Array:
     value = problem.penalty.add_to(problem.sample(x).value, x)
     if not problem.penalty.smooth:
         value = jnp.where(jnp.any(jnp.abs(x - flatten(params)) > 0), jnp.inf, value)
-    return value * nan_unless(data_is_valid(problem), value)
+    return value * nan_unless(problem.is_valid(), value)
 
 
 @jit_arrays

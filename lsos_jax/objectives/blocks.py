@@ -37,6 +37,7 @@ _RUN = 16
 
 def num_levels(problem: Problem) -> int:
     """How often the rows can be quartered for a `subsample`."""
+    problem = problem.table
     most = problem.num_rows // max(_FEWEST_ROWS, _ROWS_A_PARAMETER * problem.size)
     if problem.lazy:
         most = min(most, blocks_to_read(problem.examples, problem.num_outputs)[0] // _FEWEST_READS)

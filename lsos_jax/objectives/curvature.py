@@ -1,18 +1,22 @@
 """What an objective tells a solver about its curvature."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from lsos_jax.curvature.dense import Dense
+from lsos_jax.curvature.dense import Cholesky, Dense
 from lsos_jax.curvature.low_rank import LowRank
-from lsos_jax.curvature.preconditioner import Preconditioner
+from lsos_jax.curvature.preconditioner import Preconditioner, usable
 
 LEAST_CURVATURE = 1e-3
 """Where a loss is straight, as a robust loss is far out, it counts as curved by this fraction of
 the parabola that has its slope and would use up the objective's scale."""
+MOST_DENSE = 256
+"""A dense matrix costs one Hessian product, or several sketches, for each parameter."""
+Form = Literal["diagonal", "best", "dense"]
+"""The preconditioner that is asked of an objective."""
 
 
 class Curvature(NamedTuple):
@@ -21,6 +25,17 @@ class Curvature(NamedTuple):
     """D, about the size of the Hessian's diagonal. It is zero where nothing is known."""
     grad_sizes: jax.Array
     """The root mean square of the gradients of the rows' losses, entry by entry."""
+
+
+class Estimate(NamedTuple):
+    """What has been measured of the curvature of the losses, without l2."""
+
+    diagonal: jax.Array
+    grad_sizes: jax.Array
+    blocks: Any = None
+    """Dense blocks of the matrix, one for each output, if the estimator forms them."""
+    rows: Any = None
+    """Or an R for which the matrix is about R'R."""
 
 
 class Request(NamedTuple):
@@ -47,25 +62,47 @@ class Estimator(abc.ABC):
         large_decrease: the fraction of the objective after which the Hessian has changed much. For
             a Gauss-Newton matrix that is Fletcher and Xu's fifth.
         dense: whether the preconditioner couples all entries.
+        block_length: that of its dense blocks, if it has any.
         proximal: whether, under bounds or l1, it is worth many factorisations to save a pass.
     """
 
     passes: float = 1
     hessian_passes: int | None = None
-    interval = 20
+    interval, block_length = 20, 0
     large_decrease = 0.2
     dense = proximal = False
 
     def __init__(self, problem: Any) -> None:
         self.problem = problem
 
-    @abc.abstractmethod
     def __call__(self, sample: Any, request: Request) -> Curvature:
-        """The estimate from the rows of a sample, at its point."""
+        """The curvature of the rows of a sample, at its point."""
+        ridge = self.problem.ridge
+        estimate = self.measure(sample, ridge, request)
+        form = self.form(estimate, ridge, request)
+        if self.once:
+            form = jax.tree.map(_factorised, form, is_leaf=_has_factors)
+        return Curvature(form, estimate.diagonal + ridge, estimate.grad_sizes)
 
     @abc.abstractmethod
-    def blank(self) -> Preconditioner:
-        """Zeros, in the shape of the preconditioners."""
+    def measure(self, sample: Any, ridge: jax.Array, request: Request) -> Estimate:
+        """The `ridge` is no part of it, but tells which of its errors matter."""
+
+    @abc.abstractmethod
+    def form(self, estimate: Estimate, ridge: jax.Array, request: Request) -> Preconditioner:
+        """M for the estimate plus the diagonal `ridge`."""
+
+    @abc.abstractmethod
+    def blank(self, factorised: bool) -> Preconditioner:
+        """Zeros, in the shape of M."""
+
+    def matrix(self, estimate: Estimate) -> jax.Array:
+        """As one dense matrix."""
+        return jnp.diag(estimate.diagonal)
+
+    def joins(self, other: "Estimator") -> bool:
+        """Whether `form` also takes the sum of its own estimate and the other's."""
+        return type(other) is type(self)
 
     def zeros(self, *shape: int) -> jax.Array:
         return jnp.zeros(shape, self.problem.dtype)
@@ -90,5 +127,29 @@ class Estimator(abc.ABC):
         """Without damping or an active set, one factorisation serves every iteration."""
         return self.problem.convex and self.problem.penalty.smooth
 
-    def kept(self, matrix: Dense | LowRank) -> Preconditioner:
-        return matrix.factorised() if self.once else matrix
+
+class DenseBlocks(Estimator):
+    """Its form is dense, with a block for each output."""
+
+    dense = True
+
+    def form(self, estimate: Estimate, ridge: jax.Array, request: Request) -> Preconditioner:
+        return Dense.of(estimate.blocks, usable(estimate.diagonal + ridge), ridge)
+
+    def blank(self, factorised: bool) -> Preconditioner:
+        size, length = self.problem.size, self.block_length
+        blocks = self.zeros(size // length, length, length)
+        return Cholesky(blocks) if factorised else Dense(self.zeros(size), blocks)
+
+    def matrix(self, estimate: Estimate) -> jax.Array:
+        outputs = jnp.eye(len(estimate.blocks), dtype=self.problem.dtype)
+        spread = estimate.blocks.transpose(1, 0, 2)[..., None] * outputs[None, :, None, :]
+        return spread.reshape(self.problem.size, -1)
+
+
+def _has_factors(node: Any) -> bool:
+    return isinstance(node, Dense | LowRank)
+
+
+def _factorised(node: Any) -> Any:
+    return node.factorised() if _has_factors(node) else node

@@ -27,7 +27,7 @@ from lsos_jax.data.placement import adopt_sharding
 from lsos_jax.data.sharding import Sharded
 from lsos_jax.objectives.base import Objective, dtype_of, unsharded
 from lsos_jax.objectives.blocks import InBlocks
-from lsos_jax.objectives.curvature import Estimator
+from lsos_jax.objectives.curvature import Estimator, Form
 from lsos_jax.objectives.faults import harmful_infinities, nans
 from lsos_jax.objectives.general_curvature import estimator_for
 from lsos_jax.objectives.penalty import Bounds, Penalty
@@ -137,7 +137,7 @@ def _warn_if_sparse(data: Dataset) -> None:
 
 
 class GeneralProblem(Problem):
-    def __init__(self, objective: FiniteSum, params: PyTree, data: PyTree) -> None:
+    def __init__(self, objective: Any, params: PyTree, data: PyTree) -> None:
         super().__init__(params, data, objective.penalty, objective.convex)
         self._loss = objective.loss
         self.shapes = [leaf.shape for leaf in jax.tree.leaves(params)]
@@ -153,8 +153,8 @@ class GeneralProblem(Problem):
             return InBlocks(self, x)
         return GeneralSample(self, x, rows)
 
-    def estimator(self, diagonal: bool = False) -> Estimator:
-        return estimator_for(self, diagonal)
+    def estimator(self, form: Form = "best") -> Estimator:
+        return estimator_for(self, form)
 
     @functools.cached_property
     def hessian_sum(self) -> Callable[[jax.Array], LinearMap]:

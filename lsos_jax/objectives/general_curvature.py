@@ -16,7 +16,6 @@ from lsos_jax._core.numerics import (
     sum_rows,
 )
 from lsos_jax._core.random import mix, noise_like
-from lsos_jax.curvature.dense import Cholesky, Dense
 from lsos_jax.curvature.kronecker import Kronecker
 from lsos_jax.curvature.layers import FEWEST_SKETCHES, Layers
 from lsos_jax.curvature.preconditioner import (
@@ -27,14 +26,20 @@ from lsos_jax.curvature.preconditioner import (
     geometric_mean,
     usable,
 )
-from lsos_jax.objectives.curvature import LEAST_CURVATURE, Curvature, Estimator, Request
+from lsos_jax.objectives.curvature import (
+    LEAST_CURVATURE,
+    MOST_DENSE,
+    DenseBlocks,
+    Estimate,
+    Estimator,
+    Form,
+    Request,
+)
 from lsos_jax.objectives.sketches import sketches
 
 if TYPE_CHECKING:
     from lsos_jax.objectives.general import GeneralProblem, GeneralSample
 
-_MOST_DENSE = 256
-"""A dense matrix costs one Hessian product, or several sketches, for each parameter."""
 _SPANNED = 64
 """Up to so many parameters, the L-BFGS pairs learn all that the Hessian itself could tell."""
 _SKETCHES_A_PARAMETER, _FEWEST_DENSE_SKETCHES = 16, 256
@@ -48,27 +53,25 @@ _ALIKE = 10
 otherwise set apart entries that behave alike, and L-BFGS would have to learn each on its own."""
 
 
-def estimator_for(problem: "GeneralProblem", diagonal: bool) -> Estimator:
-    if problem.size <= _MOST_DENSE and not diagonal:
+def estimator_for(problem: "GeneralProblem", form: Form) -> Estimator:
+    if form == "dense" or (form == "best" and problem.size <= MOST_DENSE):
         return DenseMatrix(problem)
     if problem.total_rows < FEWEST_SKETCHES:
         return EquilibratedHessian(problem)
     # The part of a Kronecker product that belongs to the free entries has no cheap inverse.
-    return KroneckerFactors(problem, problem.penalty.smooth and not diagonal)
+    return KroneckerFactors(problem, problem.penalty.smooth and form == "best")
 
 
-class DenseMatrix(Estimator):
+class DenseMatrix(DenseBlocks):
     """The Gauss-Newton matrix from sketches, or the Hessian with its eigenvalues made positive.
 
     Sketches need as many rows as parameters. And they cannot see what all rows share, such as a
     penalty inside the loss.
     """
 
-    dense = True
-
     def __init__(self, problem: "GeneralProblem") -> None:
-        self.problem, size = problem, problem.size
-        self._sketched = problem.total_rows >= size
+        self.problem, self.block_length, size = problem, problem.size, problem.size
+        self._sketched = problem.has_rows and problem.total_rows >= size
         if self._sketched:
             self.interval = 1 if problem.total_rows * size**2 <= _CHEAP else 5
         else:
@@ -77,27 +80,22 @@ class DenseMatrix(Estimator):
         if size > _SPANNED:
             self.hessian_passes = size if self._sketched else 0
 
-    def __call__(self, sample: Any, request: Request) -> Curvature:
+    def measure(self, sample: Any, ridge: jax.Array, request: Request) -> Estimate:
         if not self._sketched:
             sizes = sample.grad_sizes()
-            scaled, diagonal = self._hessian(sample, sizes, request)
+            matrix, diagonal = self._hessian(sample, sizes, ridge, request)
         else:
-            scaled, diagonal, sizes = self._gauss_newton(sample, request)
+            matrix, diagonal, sizes = self._gauss_newton(sample, request)
             if self.hessian_passes and request.exact is not False:
-                scaled, diagonal = when(
+                matrix, diagonal = when(
                     jnp.asarray(request.exact),
-                    lambda _: self._hessian(sample, sizes, request),
-                    (scaled, diagonal),
+                    lambda _: self._hessian(sample, sizes, ridge, request),
+                    (matrix, diagonal),
                 )
-        rest = jnp.diag(jnp.maximum(1 - diagonal_of(scaled), 0))
-        return Curvature(self.kept(Dense(usable(diagonal), (scaled + rest)[None])), diagonal, sizes)
-
-    def blank(self) -> Preconditioner:
-        matrix = self.zeros(1, self.problem.size, self.problem.size)
-        return Cholesky(matrix) if self.once else Dense(matrix[0, 0], matrix)
+        return Estimate(diagonal, sizes, blocks=matrix[None])
 
     def _gauss_newton(self, sample: Any, request: Request) -> tuple[jax.Array, ...]:
-        """The loss's matrix in units of the whole diagonal; that diagonal; the gradients' sizes."""
+        """The matrix, its diagonal, and the gradients' sizes."""
         problem = self.problem
         count = max(_SKETCHES_A_PARAMETER * problem.size, _FEWEST_DENSE_SKETCHES)
 
@@ -106,21 +104,21 @@ class DenseMatrix(Estimator):
             return dot(found.T, found), squares
 
         matrix, squares = map(problem.sum_shards, sample.total(sums))
-        diagonal = diagonal_of(matrix) + problem.ridge
-        scaled = finite_or(in_units_of(usable(diagonal), matrix), 0)
-        return scaled, diagonal, _grad_sizes(squares, request)
+        return matrix, diagonal_of(matrix), _grad_sizes(squares, request)
 
     def _hessian(
-        self, sample: Any, sizes: jax.Array, request: Request
+        self, sample: Any, sizes: jax.Array, ridge: jax.Array, request: Request
     ) -> tuple[jax.Array, jax.Array]:
         """Likewise. On many rows, several products at once would take too much memory."""
         matrix = self.problem.matrix_of(sample.loss_hessian(), in_turn=self._sketched)
         matrix = finite_or(matrix, 0)
-        diagonal = _whole_diagonal(self.problem, jnp.abs(diagonal_of(matrix)), sizes, request)
-        scaled = in_units_of(usable(diagonal), matrix)
+        diagonal = _not_straight(jnp.abs(diagonal_of(matrix)), sizes, request)
         if self.problem.convex:
-            return scaled, diagonal
+            return matrix, diagonal
+        units = usable(diagonal + ridge)
+        scaled = in_units_of(units, matrix)
         values, vectors = one_at_a_time(lambda: jnp.linalg.eigh(scaled))
+        vectors *= jnp.sqrt(units)[:, None]
         return dot(vectors * jnp.abs(values)[None, :], vectors.T), diagonal
 
 
@@ -130,15 +128,16 @@ class KroneckerFactors(Estimator):
         self.problem, self._layers = problem, Layers(problem.shapes, problem.num_rows, *costs)
         self.interval = max(self.interval, 2 * self._layers.price)
 
-    def __call__(self, sample: Any, request: Request) -> Curvature:
-        problem, layers = self.problem, self._layers
-        sums = sample.total(lambda block: sketches(block, layers.num_sketches, request))
-        found, squares = map(problem.sum_shards, sums)
-        own = finite_or(sum_rows(found**2), 0)
-        factors = Kronecker.of(layers.groups, found, own, problem.ridge, request.settled)
-        return Curvature(factors, own + problem.ridge, _grad_sizes(squares, request))
+    def measure(self, sample: Any, ridge: jax.Array, request: Request) -> Estimate:
+        sums = sample.total(lambda block: sketches(block, self._layers.num_sketches, request))
+        found, squares = map(self.problem.sum_shards, sums)
+        return Estimate(finite_or(sum_rows(found**2), 0), _grad_sizes(squares, request), rows=found)
 
-    def blank(self) -> Preconditioner:
+    def form(self, estimate: Estimate, ridge: jax.Array, request: Request) -> Preconditioner:
+        groups = self._layers.groups
+        return Kronecker.of(groups, estimate.rows, estimate.diagonal, ridge, request.settled)
+
+    def blank(self, factorised: bool) -> Preconditioner:
         return Kronecker.blank(self._layers.groups, self.problem.dtype)
 
 
@@ -148,15 +147,17 @@ class EquilibratedHessian(Estimator):
     passes = _ROUNDS + 1
     interval = 4 * (_ROUNDS + 1)
 
-    def __call__(self, sample: Any, request: Request) -> Curvature:
-        own = _equilibrated(sample.loss_hessian(), sample.x, request.seed)
+    def measure(self, sample: Any, ridge: jax.Array, request: Request) -> Estimate:
+        diagonal = _equilibrated(sample.loss_hessian(), sample.x, request.seed)
         sizes = sample.grad_sizes()
-        diagonal = _whole_diagonal(self.problem, own, sizes, request)
-        typical = geometric_mean(diagonal)
-        levelled = typical * excess(usable(diagonal) / typical, 1 / _ALIKE, _ALIKE)
-        return Curvature(Diagonal(levelled), diagonal, sizes)
+        return Estimate(_not_straight(diagonal, sizes, request), sizes)
 
-    def blank(self) -> Preconditioner:
+    def form(self, estimate: Estimate, ridge: jax.Array, request: Request) -> Preconditioner:
+        diagonal = estimate.diagonal + ridge
+        typical = geometric_mean(diagonal)
+        return Diagonal(typical * excess(usable(diagonal) / typical, 1 / _ALIKE, _ALIKE))
+
+    def blank(self, factorised: bool) -> Preconditioner:
         return Diagonal(self.zeros(self.problem.size))
 
 
@@ -164,12 +165,9 @@ def _grad_sizes(squares: jax.Array, request: Request) -> jax.Array:
     return jnp.sqrt(squares) * jnp.sqrt(request.scale)
 
 
-def _whole_diagonal(
-    problem: "GeneralProblem", own: jax.Array, sizes: jax.Array, request: Request
-) -> jax.Array:
-    """Given the loss's `own`, and the sizes of the rows' gradients."""
-    least = LEAST_CURVATURE * (sizes / jnp.sqrt(request.scale)) ** 2
-    return jnp.maximum(own, least) + problem.ridge
+def _not_straight(diagonal: jax.Array, sizes: jax.Array, request: Request) -> jax.Array:
+    """The `diagonal` with its floor, given the sizes of the rows' gradients."""
+    return jnp.maximum(diagonal, LEAST_CURVATURE * (sizes / jnp.sqrt(request.scale)) ** 2)
 
 
 def _equilibrated(product: LinearMap, like: jax.Array, seed: jax.Array) -> jax.Array:

@@ -7,12 +7,18 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core.control import ceil_div, one_at_a_time
-from lsos_jax._core.numerics import diagonal_of, dot, epsilon, in_units_of, ratio, sum_rows, take
+from lsos_jax._core.numerics import dot, epsilon, ratio, sum_rows, take
 from lsos_jax._core.random import mix
-from lsos_jax.curvature.dense import Cholesky, Dense
 from lsos_jax.curvature.low_rank import LowRank, Woodbury
 from lsos_jax.curvature.preconditioner import Diagonal, LinearMap, Preconditioner, usable
-from lsos_jax.objectives.curvature import LEAST_CURVATURE, Curvature, Estimator, Request
+from lsos_jax.objectives.curvature import (
+    LEAST_CURVATURE,
+    DenseBlocks,
+    Estimate,
+    Estimator,
+    Form,
+    Request,
+)
 
 if TYPE_CHECKING:
     from lsos_jax.objectives.linear import LinearProblem, LinearSample
@@ -35,15 +41,15 @@ _RANK = 256
 """Near a separating plane, about this many rows hold nearly all the curvature."""
 
 
-def estimator_for(problem: "LinearProblem", diagonal: bool) -> Estimator:
+def estimator_for(problem: "LinearProblem", form: Form) -> "HessianDiagonal":
     """The best form whose matrix product costs no more than a few passes."""
     features, rows = problem.size // problem.num_outputs, problem.num_rows
     affordable = _DENSE_SPEEDUP * problem.examples.features.num_stored
-    if diagonal or problem.shard:  # devices exchange nothing larger than a vector
+    if form == "diagonal" or problem.shard:  # devices exchange nothing larger than a vector
         return HessianDiagonal(problem)
     blocks = SampledHessian(problem)
     cheap = blocks.drawn * features**2 <= affordable and features <= min(rows, _NEVER_DENSE)
-    if cheap or features <= _ALWAYS_DENSE:
+    if cheap or features <= _ALWAYS_DENSE or form == "dense":
         return blocks
     wide = rows < _ROWS_A_FEATURE * features and not (problem.outputs or problem.lazy)
     if wide and min(rows, _RANK) ** 2 * features <= affordable:
@@ -56,77 +62,93 @@ class HessianDiagonal(Estimator):
 
     interval, large_decrease = 5, 0.0
 
-    def __call__(self, sample: Any, request: Request) -> Curvature:
-        problem, unit = self.problem, jnp.sqrt(request.scale)
+    def measure(self, sample: Any, ridge: jax.Array, request: Request) -> Estimate:
+        def of(block: "LinearSample") -> Estimate:
+            return self.of_block(block, *row_sizes(block, request), ridge, sample, request)
 
-        def sums(block: "LinearSample") -> tuple[jax.Array, jax.Array, Any]:
-            squares = block.row_squares(unit) / block.count
-            curvatures = jnp.abs(block.row_curvatures()) / block.count
-            curvatures = jnp.maximum(curvatures, LEAST_CURVATURE * squares)
-            squares, own = (
-                problem.sum_shards(block.transposed_times(a, squared=True))
-                for a in (squares, curvatures)
-            )
-            return squares, own, self._more(block, curvatures, own, sample.num_blocks, request.seed)
+        return with_sizes(sample.total(of), request)
 
-        squares, own, more = sample.total(sums)
-        found = self._wrapped(self._form(own, more), own)
-        return Curvature(found, own + problem.ridge, unit * jnp.sqrt(squares))
+    def of_block(
+        self,
+        block: "LinearSample",
+        squares: jax.Array,
+        curvatures: jax.Array,
+        ridge: jax.Array,
+        sample: Any,
+        request: Request,
+    ) -> Estimate:
+        """One block's part of the `sample`'s estimate, with squares in place of the sizes."""
+        squares, own = (
+            self.problem.sum_shards(block.transposed_times(a, squared=True))
+            for a in (squares, curvatures)
+        )
+        more = self._more(block, curvatures, own + ridge, sample.num_blocks, request.seed)
+        return Estimate(own, squares, **more)
 
-    def blank(self) -> Preconditioner:
-        return self._wrapped(self._blank(), self.zeros(self.problem.size))
+    def form(self, estimate: Estimate, ridge: jax.Array, request: Request) -> Preconditioner:
+        return self._wrapped(self._form(estimate, ridge, request), estimate.diagonal, ridge)
+
+    def blank(self, factorised: bool) -> Preconditioner:
+        zeros = self.zeros(self.problem.size)
+        return self._wrapped(self._blank(factorised), zeros, zeros)
+
+    def joins(self, other: Estimator) -> bool:
+        alike = other.problem.shift_invariant == self.problem.shift_invariant
+        return super().joins(other) and alike
 
     def _more(
-        self, block: Any, curvatures: jax.Array, own: jax.Array, num_blocks: int, seed: jax.Array
-    ) -> Any:
-        """What the form needs of one block of rows, besides its diagonal `own`."""
+        self, block: Any, curvatures: jax.Array, whole: jax.Array, num_blocks: int, seed: jax.Array
+    ) -> dict[str, jax.Array]:
+        """The further fields of a block's estimate, whose diagonal with the ridge is `whole`."""
+        return {}
 
-    def _form(self, own: jax.Array, more: Any) -> Preconditioner:
-        return Diagonal(usable(own + _RIDGE_WEIGHT * self.problem.ridge))
+    def _form(self, estimate: Estimate, ridge: jax.Array, request: Request) -> Preconditioner:
+        return Diagonal(usable(estimate.diagonal + _RIDGE_WEIGHT * ridge))
 
-    def _blank(self) -> Preconditioner:
+    def _blank(self, factorised: bool) -> Preconditioner:
         return Diagonal(self.zeros(self.problem.size))
 
-    def _wrapped(self, inner: Preconditioner, own: jax.Array) -> Preconditioner:
+    def _wrapped(self, inner: Preconditioner, own: jax.Array, ridge: jax.Array) -> Preconditioner:
         problem = self.problem
         if not (problem.shift_invariant and problem.penalty.smooth):
             return inner
-        ridge, own = (_output_means(a, problem.num_outputs) for a in (problem.ridge + 0 * own, own))
+        ridge, own = (_output_means(a, problem.num_outputs) for a in (ridge + 0 * own, own))
         return ShiftInvariant(inner, jnp.where(ridge > 0, ridge + epsilon(own) ** 0.5 * own, 0))
 
 
-class SampledHessian(HessianDiagonal):
+class SampledHessian(HessianDiagonal, DenseBlocks):
     """A dense block for each output, from rows drawn in proportion to their part of the trace.
 
     Rows in blocks are drawn as they pass, in equal numbers from each. Since one block may hold
     nearly all the curvature, each gives as many as a small sample has.
     """
 
-    dense = True
+    _form, _blank = DenseBlocks.form, DenseBlocks.blank
 
     def __init__(self, problem: "LinearProblem") -> None:
-        self.problem, self._features = problem, problem.size // problem.num_outputs
+        features = problem.size // problem.num_outputs
+        self.problem, self.block_length = problem, features
         entries, rows = problem.examples.features.num_stored, problem.num_rows
-        affordable = min(_MOST_ROWS, _GRAM_PASSES * entries // self._features**2)
-        self._fewest = max(_FEWEST_ROWS, _ROWS_A_FEATURE * self._features)
+        affordable = min(_MOST_ROWS, _GRAM_PASSES * entries // features**2)
+        self._fewest = max(_FEWEST_ROWS, _ROWS_A_FEATURE * features)
         self.drawn = min(rows, max(self._fewest, affordable))
-        dear = problem.lazy or entries >= _FACTORISATIONS * self._features**3
+        dear = problem.lazy or entries >= _FACTORISATIONS * features**3
         self.proximal = dear and problem.convex and not (problem.outputs or problem.penalty.smooth)
         if self.drawn < rows and not problem.lazy:
             self.passes = 1 + self.drawn / rows
 
+    def matrix(self, estimate: Estimate) -> jax.Array:
+        matrix, outputs = super().matrix(estimate), self.problem.num_outputs
+        if not self.problem.shift_invariant:
+            return matrix
+        centred = jax.vmap(lambda v: v - jnp.repeat(_output_means(v, outputs), outputs))
+        return centred(centred(matrix).T)
+
     def _more(
-        self, block: Any, curvatures: jax.Array, own: jax.Array, num_blocks: int, seed: jax.Array
-    ) -> jax.Array:
+        self, block: Any, curvatures: jax.Array, whole: jax.Array, num_blocks: int, seed: jax.Array
+    ) -> dict[str, jax.Array]:
         size = max(ceil_div(self.drawn, num_blocks), self._fewest)
-        return _grams(block, curvatures, own, size, seed)
-
-    def _form(self, own: jax.Array, more: jax.Array) -> Preconditioner:
-        return self.kept(_with_ridge(more, usable(own + self.problem.ridge), self.problem.ridge))
-
-    def _blank(self) -> Preconditioner:
-        blocks = self.zeros(self.problem.num_outputs, self._features, self._features)
-        return Cholesky(blocks) if self.once else Dense(self.zeros(self.problem.size), blocks)
+        return {"blocks": _grams(block, curvatures, whole, size, seed)}
 
 
 class HeaviestRows(HessianDiagonal):
@@ -137,32 +159,45 @@ class HeaviestRows(HessianDiagonal):
 
     dense = True
 
+    def joins(self, other: Estimator) -> bool:
+        return other is self
+
     def _more(
-        self, block: Any, curvatures: jax.Array, own: jax.Array, num_blocks: int, seed: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        sizes = block.problem.examples.features.column_sizes().astype(own.dtype)
-        squares = jnp.pad(sizes**2, (0, self.problem.num_intercepts), constant_values=1)
+        self, block: Any, curvatures: jax.Array, whole: jax.Array, num_blocks: int, seed: jax.Array
+    ) -> dict[str, jax.Array]:
         if self.problem.num_rows > _RANK:
             curvatures, rows = lax.top_k(curvatures, _RANK)
-            block = self.problem.sample(block.x, rows)
-        return squares, block.matrix.todense().astype(own.dtype) * jnp.sqrt(curvatures)[:, None]
+            block = block.problem.sample(block.x, rows)
+        return {"rows": block.matrix.todense().astype(whole.dtype) * jnp.sqrt(curvatures)[:, None]}
 
-    def _form(self, own: jax.Array, more: tuple[jax.Array, jax.Array]) -> Preconditioner:
-        (squares, rows), ridge = more, self.problem.ridge
+    def _form(self, estimate: Estimate, ridge: jax.Array, request: Request) -> Preconditioner:
+        own, rows = estimate.diagonal, estimate.rows
+        sizes = self.problem.examples.features.column_sizes().astype(own.dtype)
+        squares = jnp.pad(sizes**2, (0, len(own) - len(sizes)), constant_values=1)
         rest = jnp.maximum(own - sum_rows(rows**2), 0)
         base, diagonal = ridge + squares * jnp.mean(ratio(rest, squares)), usable(own + ridge)
         # Woodbury's formula subtracts, and loses a digit for each by which the rows outweigh base.
         least = min(64 * epsilon(own) * len(own), 1) * diagonal
-        return self.kept(LowRank(diagonal, jnp.maximum(base, least), rows))
+        return LowRank(diagonal, jnp.maximum(base, least), rows)
 
-    def _blank(self) -> Preconditioner:
+    def _blank(self, factorised: bool) -> Preconditioner:
         rank, zeros = min(self.problem.num_rows, _RANK), self.zeros(self.problem.size)
         rows = self.zeros(rank, len(zeros))
-        return (
-            Woodbury(zeros, rows, self.zeros(rank, rank))
-            if self.once
-            else LowRank(zeros, zeros, rows)
-        )
+        if factorised:
+            return Woodbury(zeros, rows, self.zeros(rank, rank))
+        return LowRank(zeros, zeros, rows)
+
+
+def row_sizes(block: "LinearSample", request: Request) -> tuple[jax.Array, jax.Array]:
+    """Each row's part of the mean square slope, over the scale, and of the mean curvature."""
+    squares = block.row_squares(jnp.sqrt(request.scale)) / block.count
+    curvatures = jnp.abs(block.row_curvatures()) / block.count
+    return squares, jnp.maximum(curvatures, LEAST_CURVATURE * squares)
+
+
+def with_sizes(estimate: Estimate, request: Request) -> Estimate:
+    """From one that holds their squares over the scale."""
+    return estimate._replace(grad_sizes=jnp.sqrt(request.scale) * jnp.sqrt(estimate.grad_sizes))
 
 
 class ShiftInvariant(NamedTuple):
@@ -190,25 +225,14 @@ def _output_means(v: jax.Array, outputs: int) -> jax.Array:
     return dot(v.reshape(-1, outputs), jnp.full(outputs, 1 / outputs, v.dtype))
 
 
-def _with_ridge(grams: jax.Array, diagonal: jax.Array, ridge: jax.Array) -> Dense:
-    def scaled(gram: jax.Array, diagonal: jax.Array, ridge: jax.Array) -> jax.Array:
-        block = in_units_of(diagonal, gram)
-        # A feature that the sample (nearly) missed gets its known curvature back.
-        missed = jnp.maximum(1 - 2 * (diagonal_of(block) + ridge), 0)
-        return block + jnp.diag(ridge + missed)
-
-    vectors = (a.reshape(-1, len(grams)) for a in (diagonal, ridge / diagonal))
-    return Dense(diagonal, jax.vmap(scaled, (0, 1, 1))(grams, *vectors))
-
-
 def _grams(
-    block: "LinearSample", curvatures: jax.Array, own: jax.Array, size: int, seed: jax.Array
+    block: "LinearSample", curvatures: jax.Array, diagonal: jax.Array, size: int, seed: jax.Array
 ) -> jax.Array:
-    """A' C A for each output, from at most `size` rows. `own` is its diagonal."""
+    """A' C A for each output, from at most `size` rows. `diagonal` includes the ridge."""
     problem, curvatures = block.problem, curvatures.reshape(len(curvatures), -1)
 
     def of(sample: Any, weights: jax.Array) -> jax.Array:
-        features = sample.matrix.todense().astype(own.dtype)
+        features = sample.matrix.todense().astype(diagonal.dtype)
 
         def gram(weights: jax.Array) -> jax.Array:
             rows = features * jnp.sqrt(weights)[:, None]
@@ -218,7 +242,7 @@ def _grams(
 
     if size >= problem.num_rows:
         return of(block, curvatures)
-    lengths = block.times(1 / usable(own + problem.ridge), squared=True).reshape(curvatures.shape)
+    lengths = block.times(1 / usable(diagonal), squared=True).reshape(curvatures.shape)
 
     def from_sample() -> jax.Array:
         masses = jnp.sum(curvatures * lengths, axis=1)

@@ -9,17 +9,19 @@ from lsos_jax._core.trees import PyTree, Scalar
 from lsos_jax.objectives import losses
 from lsos_jax.objectives.base import Objective
 from lsos_jax.objectives.linear import LinearModel
+from lsos_jax.objectives.partly_linear import PartlyLinear
 from lsos_jax.objectives.penalty import Bounds, Penalty
 
 
 def linear_model(
-    loss: Callable[[jax.Array, jax.Array], jax.Array],
+    loss: Callable[..., jax.Array],
     l2: PyTree = 0.0,
     *,
     intercept: bool = False,
     convex: bool = False,
     l1: PyTree = None,
     bounds: Bounds | None = None,
+    coefficients: str | None = None,
 ) -> Objective:
     """The mean of `loss(features_i @ params, target_i)`, plus `l2/2 |params|^2 + l1 |params|_1`.
 
@@ -38,10 +40,15 @@ def linear_model(
             saddles.
         l1: the strength of the absolute penalty, like `l2`. Only `lsos_auto` takes it.
         bounds: `(lower, upper)`, each like `l2` or None. Only `lsos_auto` takes them.
+        coefficients: for a model with further parameters, such as a dispersion. `params` is then a
+            dict, this entry of it multiplies the features, and the loss is called as
+            `loss(margin, target, params)`. Penalties and bounds are as in `finite_sum`, and
+            `convex` refers to the margins and the params together.
     """
     if not callable(loss):
         raise TypeError(f"loss must be a function loss(margin, target), got {loss!r}.")
-    return LinearModel(Penalty.checked(l2, l1, bounds), losses.Custom(loss, convex), intercept)
+    model = Penalty.checked(l2, l1, bounds), losses.Custom(loss, convex), intercept
+    return LinearModel(*model) if coefficients is None else PartlyLinear(*model, coefficients)
 
 
 def logistic(

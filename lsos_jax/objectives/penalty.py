@@ -1,7 +1,7 @@
 """What an objective adds to the mean of its losses: l2/2 |x|^2 + l1 |x|_1, and bounds on x."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
@@ -54,16 +54,17 @@ class Penalty:
                     "To say so, pass each side as an array."
                 )
 
-    def on(self, params: PyTree, dtype: Any, intercepts: int = 0) -> "FlatPenalty":
-        """For the flattened `params`. A single number leaves their last `intercepts` free."""
+    def on(self, params: PyTree, x: jax.Array, intercepts: Collection[range]) -> "FlatPenalty":
+        """For `params`, flattened to x. A single number leaves the `intercepts` free."""
 
         def flat(name: str, given: PyTree, neutral: float) -> jax.Array:
             if given is not None and not _is_number(given):
-                return _spread(name, given, params, neutral, dtype)
-            number = jnp.asarray(neutral if given is None else given, dtype)
-            if not intercepts:
-                return number
-            return jnp.where(jnp.arange(params.size) < params.size - intercepts, number, neutral)
+                return _spread(name, given, params, neutral, x.dtype)
+            values = jnp.asarray(neutral if given is None else given, x.dtype)
+            for span in intercepts:
+                index = jnp.arange(x.size)
+                values = jnp.where((index < span.start) | (index >= span.stop), values, neutral)
+            return values
 
         lower, upper = self.bounds or (None, None)
         return FlatPenalty(

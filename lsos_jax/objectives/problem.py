@@ -7,7 +7,7 @@ solver is traced; they are no part of its state.
 import abc
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -25,8 +25,8 @@ from lsos_jax.data.dataset import Dataset
 from lsos_jax.data.examples import count_rows, take_rows
 from lsos_jax.data.lazy import has_lazy_rows
 from lsos_jax.data.sharding import Sharded
-from lsos_jax.objectives.curvature import Estimator
-from lsos_jax.objectives.penalty import Penalty
+from lsos_jax.objectives.curvature import Estimator, Form
+from lsos_jax.objectives.penalty import FlatPenalty, Penalty
 from lsos_jax.objectives.sample import LinearMap, Sample
 
 PASS_ENTRIES = 2**21
@@ -66,6 +66,8 @@ class Problem(abc.ABC):
         unflatten: turns x into the user's pytree of parameters.
     """
 
+    has_rows = True
+    """A function of the parameters alone has none, but counts as one row."""
     endless = False
     """Whether examples exist beyond the `num_rows` on which progress is measured."""
     num_outputs = 1
@@ -82,13 +84,18 @@ class Problem(abc.ABC):
     """For a `subsample`, how often the rows have been quartered."""
 
     def __init__(
-        self, params: PyTree, data: PyTree, penalty: Penalty, convex: bool, intercepts: int = 0
+        self,
+        params: PyTree,
+        data: PyTree,
+        penalty: Penalty,
+        convex: bool,
+        intercepts: Collection[range] = (),
     ) -> None:
         x, self.unflatten = ravel_pytree(params)
         self.size, self.dtype, self.convex = x.size, x.dtype, convex
         self._mixed = any(leaf.dtype != x.dtype for leaf in jax.tree.leaves(params))
-        self.penalty = penalty.on(params, x.dtype, intercepts)
-        self.ridge, self.num_intercepts = self.penalty.ridge, intercepts
+        self.penalty = penalty.on(params, x, intercepts)
+        self.intercepts, self.num_intercepts = intercepts, sum(map(len, intercepts))
         self.shard = data if isinstance(data, Sharded) else None
         self.num_shards = self.shard.num_shards if self.shard else 1
         self.examples = self.shard.examples if self.shard else data
@@ -102,6 +109,15 @@ class Problem(abc.ABC):
         self.leaves_rows_out = self.weighted
 
     @property
+    def ridge(self) -> jax.Array:
+        return self.penalty.ridge
+
+    @property
+    def table(self) -> "Problem":
+        """The problem whose rows are counted and drawn: of a sum, its largest term with rows."""
+        return self
+
+    @property
     def num_rows(self) -> int:
         return count_rows(self.examples)
 
@@ -110,8 +126,8 @@ class Problem(abc.ABC):
         """The mean of phi_i over `rows` (padded with -1; default: all rows), at x."""
 
     @abc.abstractmethod
-    def estimator(self, diagonal: bool = False) -> Estimator:
-        """The way to estimate the curvature; if asked, with no more than a `diagonal`."""
+    def estimator(self, form: Form = "best") -> Estimator:
+        """The way to estimate the curvature."""
 
     @property
     def has_cheap_blocks(self) -> bool:
@@ -122,6 +138,15 @@ class Problem(abc.ABC):
         """The problem whose sums run over 1 / 4^level of the rows, spread evenly over the data."""
         other = self._copy()
         other.level = level
+        return other
+
+    def reduction(self, level: jax.Array) -> jax.Array:
+        """The rows of the data for each one in that subsample."""
+        return 1 << (2 * level)
+
+    def with_penalty(self, penalty: FlatPenalty) -> Self:
+        other = self._copy()
+        other.penalty = penalty
         return other
 
     def block(self, index: jax.Array, rows: jax.Array, padded: bool) -> Self:
@@ -211,6 +236,11 @@ class Problem(abc.ABC):
             faults["Weights must not be negative or all zero; see row {row}."] = ~usable
         return faults
 
+    def is_valid(self) -> jax.Array:
+        """Whether no fault applies, on any device."""
+        faults = functools.reduce(jnp.logical_or, self.faults().values())
+        return self.sum_shards(jnp.sum(faults, dtype=self.dtype)) == 0
+
     def faults_at(self, x: jax.Array, with_grad: bool) -> dict[str, jax.Array]:
         """Likewise, for data that is at fault only because the loss at x is not finite."""
         return {}
@@ -247,15 +277,16 @@ class Problem(abc.ABC):
         """
         return same_on_devices(value, self.shard.axis) if self.shard else value
 
-    def matrix_of(self, product: LinearMap, in_turn: bool = False) -> jax.Array:
-        """A symmetric map as a matrix."""
-        columns = (
-            None if in_turn or self.shard else _COLUMNS_AT_ONCE
-        )  # devices exchange only vectors
-        identity = jnp.eye(self.size, dtype=self.dtype)
-        if columns and self.size <= columns:
-            return jax.vmap(product)(identity)
-        return lax.map(product, identity, batch_size=columns)
+    def matrix_of(
+        self, product: LinearMap, vectors: jax.Array | None = None, in_turn: bool = False
+    ) -> jax.Array:
+        """A symmetric map as a matrix; or its images of the rows of `vectors`."""
+        vectors = jnp.eye(self.size, dtype=self.dtype) if vectors is None else vectors
+        if in_turn or self.shard:  # devices exchange only vectors
+            return lax.map(product, vectors)
+        if self.size <= _COLUMNS_AT_ONCE:
+            return jax.vmap(product)(vectors)
+        return lax.map(product, vectors, batch_size=_COLUMNS_AT_ONCE)
 
     @property
     def shard_index(self) -> jax.Array | int:
@@ -272,11 +303,12 @@ class Problem(abc.ABC):
         return jnp.where(rows >= 0, take(self.shard.row_numbers, jnp.maximum(rows, 0)), -1)
 
 
-def scalar_loss(value: Any, dtype: Any) -> jax.Array:
-    """Check what a user's loss returned for one example."""
+def scalar_loss(value: Any, dtype: Any, has_rows: bool = True) -> jax.Array:
+    """Check what a user's loss returned for one example, or what their function returned."""
+    subject, scope = ("loss", " for one example") if has_rows else ("function", "")
     if isinstance(value, tuple | list | dict) or value is None or jnp.shape(value) != ():
         got = getattr(value, "shape", type(value).__name__)
-        raise ValueError(f"The loss must return one scalar for one example, but it returned {got}.")
+        raise ValueError(f"The {subject} must return one scalar{scope}, but it returned {got}.")
     if jnp.iscomplexobj(value):
-        raise TypeError("The loss must be real, but it returned a complex number.")
+        raise TypeError(f"The {subject} must be real, but it returned a complex number.")
     return jnp.asarray(value, dtype)

@@ -78,9 +78,18 @@ class Sample(abc.ABC):
         return lambda v: product(v) + self.problem.ridge * v
 
     def loss_hessian(self) -> LinearMap:
-        """The same without the penalty."""
+        """The same without l2."""
         product = self._hessian_sum()
         return lambda v: self._mean(product(v))
+
+    @property
+    def penalty_grad(self) -> jax.Array:
+        """The part of `grad` that no row enters: that of l2, and of a sum's functions."""
+        return self.problem.ridge * self.x
+
+    def penalty_hessian(self) -> LinearMap:
+        """That part of `hessian`."""
+        return lambda v: self.problem.ridge * v
 
     @abc.abstractmethod
     def row_slopes(self, row_grads: jax.Array, v: jax.Array) -> jax.Array:

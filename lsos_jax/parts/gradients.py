@@ -110,7 +110,7 @@ class Saga(GradientEstimator):
             )
         change = sample.sum_row_grads(state.change(sample.rows, sample.row_grads()))
         loss_grad = state.estimate(change, sample.count, problem.total_rows)
-        return loss_grad + problem.ridge * context.x, state
+        return loss_grad + sample.penalty_grad, state
 
     def update(self, state: Table, context: Context, x_next: jax.Array) -> Table:
         sample = context.sample.at(x_next) if self.refresh_after_step else context.sample

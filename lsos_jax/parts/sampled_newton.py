@@ -84,7 +84,7 @@ class Newton(Direction):
         sample = problem.sample(x, self._rows(state, context))
         hessian = sample.hessian()
         probe = draw_signs(mix(state.seed, -1), x)
-        trace = jnp.abs(dot(probe, hessian(probe) - problem.ridge * probe))
+        trace = jnp.abs(dot(probe, hessian(probe) - sample.penalty_hessian()(probe)))
         trace = jnp.where(k > 1, _MEMORY * state.trace + (1 - _MEMORY) * trace, trace)
         trace = jnp.where(jnp.isfinite(trace), trace, state.trace)
         missed = 0 if problem.endless else 1 / problem.total_rows

@@ -10,7 +10,7 @@ from lsos_jax._core.numerics import dot, nan_unless, ratio
 from lsos_jax._core.primitives import without_derivative
 from lsos_jax._core.trees import PyTree, is_traced
 from lsos_jax.data.sources import own_errors
-from lsos_jax.objectives.base import Objective, compiled_on_problem, data_is_valid, inputs_beside
+from lsos_jax.objectives.base import Objective, compiled_on_problem, inputs_beside
 from lsos_jax.objectives.problem import Point, Problem, flatten
 from lsos_jax.running.identified import Directions, Inverse, Surroundings
 from lsos_jax.running.rays import falls_without_end
@@ -43,7 +43,9 @@ def covariance(
             gradients of the rows' losses about their mean. That suits any loss, and sampling
             weights. If false, H^-1 / sum w_i, which suits a negative log-likelihood, and weights
             that count rows. `least_squares` and `tweedie` multiply it by Pearson's estimate of
-            the dispersion.
+            the dispersion. In a `sum_of`, each term with rows adds its B times its weight squared;
+            and without `robust`, all rows must have one weight 1 / K, which gives H^-1 / K. A
+            `function` alone has only H^-1.
     """
     return _checked(objective, params, data, robust).matrix
 
@@ -68,6 +70,7 @@ class _Covariance(NamedTuple):
     matrix: jax.Array
     errors: PyTree
     valid: jax.Array
+    is_likelihood: jax.Array
     has_hessian: jax.Array
     at_minimum: jax.Array
 
@@ -81,6 +84,12 @@ def _checked(objective: Objective, params: PyTree, data: PyTree, robust: bool) -
         )
     if is_traced(robust) or robust not in (True, False):
         raise TypeError(f"robust must be True or False, and static under jit, got {robust!r}.")
+    if robust and not objective._num_tables:
+        raise ValueError(
+            "The robust covariance comes from the spread of rows, and a function has none. If it "
+            "is a negative log-likelihood or log-posterior, pass robust=False, which gives the "
+            "inverse Hessian. For a mean over rows, use lsos.finite_sum."
+        )
     data = objective.check_data(data)
     inputs = without_derivative((*inputs_beside(objective, params, data), data), _NO_DERIVATIVE)
     estimate = compiled_on_problem(_estimate, *inputs, inputs[1], bool(robust))
@@ -88,6 +97,12 @@ def _checked(objective: Objective, params: PyTree, data: PyTree, robust: bool) -
         return estimate
     if not estimate.valid:
         objective.raise_for_data(params, data)
+    if estimate.valid and not estimate.is_likelihood:
+        raise ValueError(
+            "robust=False needs a sum that is a log-likelihood over one number K, so that each row "
+            "of each term has the weight 1 / K. Give each term a weight in proportion to its rows "
+            "(or to the sum of their weights), or pass robust=True."
+        )
     if estimate.valid and not estimate.has_hessian:
         warnings.warn(
             "The Hessian is not finite at these params, so their covariance is NaN. Look for a row "
@@ -118,8 +133,9 @@ def _estimate(problem: Problem, params: PyTree, robust: bool) -> _Covariance:
     else:
         factor = jnp.sqrt(_dispersions(problem, x, inverse))[:, None] * inverse.factor
         matrix = dot(factor, factor.T) / problem.total_weight
-    valid = data_is_valid(problem) & jnp.isfinite(point.value + point.grad_norm)
-    usable = valid & around.defined
+    valid = problem.is_valid() & jnp.isfinite(point.value + point.grad_norm)
+    is_likelihood = jnp.asarray(robust) | ~jnp.isnan(problem.total_weight)
+    usable = valid & is_likelihood & around.defined
     known = inverse.identified & ~runs_off & usable
     unknown = ~known & ~problem.penalty.active(x) & usable
     variances = jnp.where(unknown, jnp.inf, jnp.abs(jnp.diagonal(matrix)) * nan_unless(known, x))
@@ -128,6 +144,7 @@ def _estimate(problem: Problem, params: PyTree, robust: bool) -> _Covariance:
         jnp.fill_diagonal(matrix, variances, inplace=False),
         problem.unflatten(jnp.sqrt(variances)),
         valid,
+        is_likelihood,
         around.defined,
         near & ~inverse.is_saddle & jnp.all(x == given),
     )
@@ -142,7 +159,8 @@ def _newton_step(
     slopes = dot(jnp.where(around.counted, grad, 0), basis)
     released = jnp.where(around.counted, 0, grad * ratio(grad, around.diagonal))
     noise = jnp.sum(jnp.where(directions.upward, jnp.diagonal(directions.scatter), 0))
-    limit = noise / jnp.maximum(jnp.sum(around.counted), 1) + accuracies(noise)[1].limit(
+    one_error = noise / jnp.maximum(jnp.sum(around.counted), 1) if problem.has_rows else 1
+    limit = one_error + accuracies(noise)[1].limit(
         noise * problem.total_rows, dot(point.x * around.diagonal, point.x)
     )
     # Without curvature there is no step, and the gradient itself must be within its noise.

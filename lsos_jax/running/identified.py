@@ -21,10 +21,11 @@ from lsos_jax._core.numerics import dot, epsilon, finite_or, positive_or_one, ra
 from lsos_jax._core.vectors import all_finite
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.objectives.sample import Sample
+from lsos_jax.objectives.sum_problem import SumSample
 
 _TRUSTED, _LOST = 2 / 3, 3 / 2
 """Powers of the rounding unit, for a curvature over the diagonal's. Above the first it is
-real, and below the second it is not. Between them the rows' gradients or l2 must bear it out."""
+real, and below the second it is not. Between them the rows' gradients or a penalty must bear it out."""
 _BORNE_OUT = 1e-2
 """The gradients do so if their fraction of their own diagonal is at least this part of it."""
 _SURVIVING = 1 / 2
@@ -91,7 +92,7 @@ class Surroundings:
         turn, curvatures = _whitening(dot(first.T, images), lost)
         basis, images = dot(first, turn), dot(images, turn)
         own = scale_rows(self.counted, basis)
-        scatter = _scatter(self._everything, own, self._point.grad - problem.ridge * self._point.x)
+        scatter = self._scatter(own)
         real = self._is_real(own, scatter) & (jnp.abs(curvatures) > lost)
         return Directions(basis, images, scatter, real & (curvatures > 0), real & (curvatures < 0))
 
@@ -113,6 +114,15 @@ class Surroundings:
             jnp.any(directions.downward & (jnp.diagonal(there) < -_SURVIVING)),
         )
 
+    def _scatter(self, basis: jax.Array) -> jax.Array:
+        """Each table of a sum is a sample of its own. A function does not vary."""
+        everything, point = self._everything, self._point
+        if not isinstance(everything, SumSample):
+            return _scatter(everything, basis, point.grad - self._problem.ridge * point.x)
+        pairs = zip(everything.terms, everything.parts, strict=True)
+        own = (t.weigh(_scatter(p, basis, p.grad), 2) for t, p in pairs if t.problem.has_rows)
+        return sum(own, jnp.zeros_like(basis))
+
     def _is_real(self, basis: jax.Array, scatter: jax.Array) -> jax.Array:
         """Whether each direction's curvature is too large for rounding, or is borne out."""
         problem, eps = self._problem, epsilon(basis)
@@ -123,7 +133,11 @@ class Surroundings:
         fraction = 1 / positive_or_one(squared_lengths(jnp.sqrt(self.diagonal)))
         noise = ratio(problem.total_rows * jnp.diagonal(scatter), squared_lengths(self.sizes))
         by_rows = noise > jnp.maximum(_BORNE_OUT * fraction, eps**_LOST)
-        by_penalty = squared_lengths(jnp.sqrt(problem.ridge)) > 1 / 2
+        # A penalty's curvature is judged beside its own diagonal, which may be far smaller.
+        penalty = self._everything.penalty_hessian()
+        held = jnp.sum(basis.T * problem.matrix_of(penalty, basis.T), axis=1)
+        own = jnp.sqrt(jnp.abs(jnp.diagonal(problem.matrix_of(penalty))))
+        by_penalty = held > jnp.maximum(eps**_TRUSTED * squared_lengths(own), 1) / 2
         return (fraction > eps**_TRUSTED / 2) | by_rows | by_penalty
 
     def _images(self, x: jax.Array, basis: jax.Array) -> jax.Array:
@@ -135,8 +149,7 @@ def _hessian_times(problem: Problem, x: jax.Array, basis: jax.Array) -> jax.Arra
     """H T, in one pass over lazy rows."""
 
     def of(part: Sample) -> jax.Array:
-        product = part.loss_hessian()
-        return problem.matrix_of(lambda u: product(dot(basis, u)))
+        return part.problem.matrix_of(part.loss_hessian(), basis.T)
 
     return problem.sample(x).total(of).T + problem.ridge.reshape(-1, 1) * basis
 

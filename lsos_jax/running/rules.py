@@ -142,8 +142,11 @@ class WithoutUnits(Rule):
         )
 
     def no_minimum(self) -> jax.Array:
+        """A fall that has come next to overflow leaves no room for a ray, and needs none."""
+        value = self.point.value
+        at_limit = value < -epsilon(value) * jnp.finfo(value.dtype).max
         certain = self.run.unbounded_epochs >= _UNBOUNDED_EPOCHS[bool(self.problem.convex)]
-        return self.endless & (certain | self.converged() | self.stalled())
+        return at_limit | (self.endless & (certain | self.converged() | self.stalled()))
 
     def converged(self) -> jax.Array:
         return self.passed & (self.small | self._is_at_floor() | self._has_waited())

@@ -61,10 +61,7 @@ def raise_for_input(solver: Solver, params: PyTree, data: PyTree) -> NoReturn:
     solver.objective.raise_for_data(params, data)
     if not jnp.isfinite(flatten(params)).all():
         raise ValueError("The starting params contain NaN or infinity.")
-    raise ValueError(
-        "The objective or its gradient is NaN or infinite at the starting params. Start inside "
-        "the loss's domain, also where a bound moves the start, and scale the data if it overflows."
-    )
+    solver.objective._raise_for_start(params, data)
 
 
 def check_key(key: Any) -> jax.Array:
@@ -90,6 +87,11 @@ def require_objective(objective: Any, smooth: bool = True) -> Objective:
         raise ValueError(
             "This solver is defined for smooth problems, and the objective has l1 or bounds. "
             "Use lsos.lsos_auto."
+        )
+    if smooth and objective._num_tables > 1:
+        raise ValueError(
+            "This solver draws its batches from one table, and the sum has "
+            f"{objective._num_tables} terms with rows. Use lsos.lsos_auto."
         )
     return objective
 

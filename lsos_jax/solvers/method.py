@@ -12,7 +12,6 @@ from lsos_jax._core.closures import Closure
 from lsos_jax._core.numerics import nan_unless
 from lsos_jax._core.trees import PyTree, Scalar, cast_floats, is_array, pytree, shapes_of
 from lsos_jax._core.vectors import all_finite
-from lsos_jax.objectives.base import data_is_valid
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.parts.steps import Counters
 from lsos_jax.solvers.state import Info, Passes, State
@@ -127,7 +126,7 @@ class Method(abc.ABC, Generic[S]):
         leaves = jax.tree.leaves(self.options, is_leaf=lambda node: isinstance(node, Closure))
         real = (a for a in leaves if is_array(a) and jnp.issubdtype(a.dtype, jnp.floating))
         numbers = (jnp.asarray(array, self.problem.dtype) for array in (*real, *arrays))
-        return data_is_valid(self.problem) & all_finite(0.0, *numbers)
+        return self.problem.is_valid() & all_finite(0.0, *numbers)
 
     def require_matching(self, state: State) -> None:
         """Refuse a state that another solver, other options or other data made."""

@@ -165,7 +165,7 @@ class _System:
 def verdict_at(problem: Problem, point: Point, progress: Progress) -> Verdict:
     """The stopping test, for a solver that takes no Newton steps of its own."""
     request = Request(point.scale, jnp.uint32(0))
-    curvature = problem.estimator(diagonal=True)(problem.around(point), request)
+    curvature = problem.estimator("diagonal")(problem.around(point), request)
     diagonal = usable(curvature.diagonal)
     found = newton(StoppingTest(problem, point, curvature, progress), lambda v: v / diagonal)
     return found.verdict._replace(acceptable=found.verdict.acceptable & ~found.is_saddle)

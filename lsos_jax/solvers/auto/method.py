@@ -243,7 +243,7 @@ class Iteration:
         evaluated on all rows, and the first step is on the smallest sample.
         """
         assert state.level is not None
-        noisy = ~(signal * self.problem.total_rows > _reduction(state.level))
+        noisy = ~(signal * self.problem.total_rows > self.problem.table.reduction(state.level))
         overdue = state.k >= _SAMPLE_STEPS * (self.num_levels + 1 - state.level)
         grows = (state.level > 0) & (noisy | exhausted | overdue | (state.phase == NEWTON))
         return jnp.where(state.awaits_sample, self.num_levels, state.level - grows)
@@ -318,7 +318,7 @@ class Iteration:
 
     def _count(self, passes: Passes, level: jax.Array | None, more: jax.Array) -> Passes:
         """Add so many `more` passes over the sample of that level."""
-        amount = more if level is None else more / _reduction(level)
+        amount = more if level is None else more / self.problem.reduction(level)
         if jnp.issubdtype(amount.dtype, jnp.integer):
             return passes.add(self.problem, whole=amount)
         whole = jnp.int32(amount)
@@ -336,8 +336,3 @@ def _grad_scale(state: AutoState) -> jax.Array:
     """The first size counts, not the largest: a step may overshoot in a term too small to see."""
     sizes = jnp.fmax(state.curvature.grad_sizes, jnp.abs(state.point.grad))
     return jnp.where((state.grad_scale > 0) | state.awaits_sample, state.grad_scale, sizes)
-
-
-def _reduction(level: jax.Array) -> jax.Array:
-    """4^level: the rows of the data for each one in the sample."""
-    return 1 << (2 * level)

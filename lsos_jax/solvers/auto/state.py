@@ -72,7 +72,7 @@ class AutoState(NamedTuple):
             passes=Passes(count, count),
             phase=count + START,
             point=Point(x, zero, zeros, zero),
-            curvature=Curvature(estimator.blank(), zeros, zeros),
+            curvature=Curvature(estimator.blank(estimator.once), zeros, zeros),
             age=count,
             last_hessian=None
             if estimator.hessian_passes is None

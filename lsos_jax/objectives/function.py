@@ -1,0 +1,82 @@
+"""A function of the parameters alone, which is a finite sum of one row that it does not read."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core.closures import close
+from lsos_jax._core.trees import PyTree, pytree, static
+from lsos_jax.objectives.base import Objective, dtype_of
+from lsos_jax.objectives.general import GeneralProblem
+from lsos_jax.objectives.penalty import Bounds, Penalty
+from lsos_jax.objectives.problem import Problem, scalar_loss
+
+
+def function(
+    f: Callable[[PyTree], jax.Array],
+    l2: PyTree = 0.0,
+    convex: bool = False,
+    *,
+    l1: PyTree = None,
+    bounds: Bounds | None = None,
+) -> Objective:
+    """`f(params) + l2/2 |params|^2 + l1 |params|_1`, which takes no data.
+
+    As a term of `sum_of` it is a prior or a penalty. Alone, it makes `solve` a plain minimiser.
+
+    Args:
+        f: a twice differentiable function that returns a scalar.
+        l2: as in `finite_sum`, like the other arguments.
+
+    Returns:
+        The objective.
+
+    Examples:
+        >>> import lsos_jax as lsos
+        >>> objective = function(lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
+        >>> result = lsos.solve(lsos.lsos_auto(objective), jnp.zeros(2), jax.random.key(0))
+        >>> result.params.round(3).tolist()
+        [1.0, 1.0]
+    """
+    if not callable(f):
+        raise TypeError(f"f must be a function f(params), got {f!r}.")
+    return Function(Penalty.checked(l2, l1, bounds), f, convex)
+
+
+@pytree
+class Function(Objective):
+    penalty: Penalty
+    loss: Callable[[PyTree], jax.Array]
+    convex: bool = static()
+
+    @property
+    def _num_tables(self) -> int:
+        return 0
+
+    def _signature(self) -> tuple[str, dict[str, Any]]:
+        return "function", {"loss": self.loss, "convex": self.convex}
+
+    def check_data(self, data: Any) -> None:
+        if jax.tree.leaves(data):
+            raise TypeError(
+                "A function takes no data: leave that out, and let it close over what it needs. "
+                "For a mean over rows, use lsos.finite_sum."
+            )
+
+    def bind(self, params: PyTree, data: PyTree) -> Problem:
+        return _FunctionProblem(self, params, jnp.zeros(1, jnp.int32))
+
+    def _closed(self, params: PyTree, data: PyTree) -> Objective:
+        f, dtype = self.loss, dtype_of(params)
+        closure = close(lambda params: scalar_loss(f(params), dtype, has_rows=False), params)
+        return dataclasses.replace(self, loss=closure)
+
+
+class _FunctionProblem(GeneralProblem):
+    has_rows = False
+
+    def loss(self, x: jax.Array, example: PyTree) -> jax.Array:
+        return self._loss(self.unflatten(x))
