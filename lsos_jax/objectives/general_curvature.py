@@ -46,8 +46,12 @@ _SKETCHES_A_PARAMETER, _FEWEST_DENSE_SKETCHES = 16, 256
 """For a dense matrix. Up to that many rows, each is a sketch of its own, and the matrix exact."""
 _CHEAP = 2**18
 """So many operations take no longer than the rest of an iteration."""
-_ROUNDS, _AVERAGED = 16, 8
-"""The products that equilibrate the Hessian, and the last of them, whose noise is averaged out."""
+_ROUGH, _COLOURS = 5, 11
+"""The products that find the units of the Hessian's entries, and those that find its diagonal. As a
+prime, the latter seldom divides the width of a grid."""
+_ROUNDS = _ROUGH + _COLOURS
+_OFF_DIAGONAL = 0.25
+"""A diagonal entry counts as at least this fraction of the length of its row."""
 _ALIKE = 10
 """Entries within this factor of the typical curvature all get that. The noise of an estimate would
 otherwise set apart entries that behave alike, and L-BFGS would have to learn each on its own."""
@@ -171,18 +175,26 @@ def _not_straight(diagonal: jax.Array, sizes: jax.Array, request: Request) -> ja
 
 
 def _equilibrated(product: LinearMap, like: jax.Array, seed: jax.Array) -> jax.Array:
-    """The D for which each row of D^-1/2 H D^-1/2 has a length near one, or zero where H has none.
+    """About the size of H's diagonal, or zero where H has no entries. It is exact for a narrow band.
 
-    Each round measures those lengths with one random vector, as Bradley and Murray do. A diagonal
-    H is found at once.
+    The first rounds look for a D for which each row of D^-1/2 H D^-1/2 has a length near one. They
+    measure those lengths with random vectors, as Bradley and Murray do. Each further round probes
+    only the entries of one colour, as Curtis, Powell and Reid do, so that neighbours do not mix.
     """
+    colours = jnp.arange(len(like), dtype=jnp.int32) % _COLOURS + _ROUGH
 
-    def refine(index: jax.Array, found: jax.Array) -> jax.Array:
-        noise = noise_like(mix(seed, index), like)
-        diagonal = positive_or_one(found)
-        roots = lax.rsqrt(diagonal)
-        lengths = finite_or(jnp.abs(product(noise * roots) * roots / noise), 0)
-        weight = 1 / jnp.maximum(index + 1 + _AVERAGED - _ROUNDS, 1).astype(like.dtype)
-        return jnp.where(lengths > 0, diagonal * lengths**weight, found)
+    def probe(index: jax.Array, found: jax.Array) -> jax.Array:
+        units, own, squares = found
+        noise, roots, rough = noise_like(mix(seed, index), like), lax.rsqrt(units), index < _ROUGH
+        probed = rough | (colours == index)
+        image = finite_or(jnp.abs(product(probed * noise * roots) * roots / noise), 0)
+        return jnp.stack(
+            [
+                jnp.where(rough & (image > 0), units * image, units),
+                jnp.where(probed, image, own),
+                jnp.where(rough, 0, squares + image**2),
+            ]
+        )
 
-    return lax.fori_loop(0, _ROUNDS, refine, jnp.zeros_like(like))
+    units, own, squares = lax.fori_loop(0, _ROUNDS, probe, jnp.ones((3, len(like)), like.dtype))
+    return units * jnp.maximum(own, _OFF_DIAGONAL * jnp.sqrt(squares))

@@ -24,8 +24,8 @@ from lsos_jax.objectives.sample import Sample
 from lsos_jax.objectives.sum_problem import SumSample
 
 _TRUSTED, _LOST = 2 / 3, 3 / 2
-"""Powers of the rounding unit, for a curvature over the diagonal's. Above the first it is
-real, and below the second it is not. Between them the rows' gradients or a penalty must bear it out."""
+"""Powers of the rounding unit, for a curvature over the diagonal's. Above the first it is real,
+and below the second it is not. Between them the rows' gradients or a penalty must bear it out."""
 _BORNE_OUT = 1e-2
 """The gradients do so if their fraction of their own diagonal is at least this part of it."""
 _SURVIVING = 1 / 2
@@ -81,7 +81,7 @@ class Surroundings:
         self.sizes = self._everything.grad_sizes()
 
     def directions(self) -> Directions:
-        problem, eps = self._problem, epsilon(self.diagonal)
+        eps = epsilon(self.diagonal)
         # The other entries stay in the matrices as unit vectors, so that shapes are fixed.
         diagonal = jnp.where(self.counted, self.diagonal, 1)
         rough = jnp.where(jnp.outer(self.counted, self.counted), self._hessian, jnp.diag(diagonal))
