@@ -9,7 +9,7 @@ import pytest
 from helpers import KEY, classification, logistic_loss
 
 import lsos_jax as lsos
-from lsos_jax._core.fusion import materialised
+from lsos_jax._core.fusion import materialised, together
 from lsos_jax._core.numerics import times
 from lsos_jax._core.vectors import plus_combination
 
@@ -60,6 +60,18 @@ def test_xla_does_not_fuse_across_a_materialised_array():
         return sum(" exponential(" in body and " sine(" in body for body in bodies)
 
     assert (kernels(lambda x: x), kernels(materialised)) == (1, 0)
+
+
+def test_scalars_that_share_a_kernel_keep_their_values():
+    def scalars(x):
+        return 1 / x, jnp.sqrt(x), x > 0, jnp.int32(jnp.sign(x)), jnp.float32(-x)
+
+    shared = jax.jit(lambda x: together(scalars(x)))
+    for x in 0.0, -0.0, 2.0, -np.inf:
+        assert repr(shared(x)) == repr(jax.jit(scalars)(x))
+    assert shared.lower(1.0).compile().as_text().count(" fusion(") == 2  # one for each precision
+    np.testing.assert_array_equal(jax.vmap(shared)(X[0]), jax.vmap(scalars)(X[0]))
+    assert jax.jacfwd(lambda x: shared(x)[0])(2.0) == -0.25
 
 
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
