@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import orbax.checkpoint as ocp
 import pytest
 import scipy.sparse
 import statsmodels.api as sm
@@ -163,6 +164,22 @@ def test_derivatives_of_the_solution_under_vmap():
     right = slopes(general, (X, COUNTS))
     for form in "sparse", "sharded":
         np.testing.assert_allclose(slopes(model, FORMS[form]()), right, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_saved_state_goes_on(tmp_path):
+    terms = {"fit": model(), "prior": lsos.function(lambda p: p["bias"] ** 2)}
+    for name, objective, data in [
+        ("alone", model(), FORMS["sparse"]()),
+        ("sum", lsos.sum_of(terms), {"fit": FORMS["sparse"]()}),
+    ]:
+        solver, start = lsos.lsos_auto(objective), START | {"slopes": [0.0] * 5}
+        state = solver.step(solver.init(start, data), KEY, data)[0]
+        with ocp.StandardCheckpointer() as checkpointer:
+            checkpointer.save(tmp_path / name, state)
+        restored = lsos.restore_state(tmp_path / name, solver.init(start, data))
+        found, right = (solver.step(each, KEY, data)[0] for each in (restored, state))
+        np.testing.assert_array_equal(flat(found), flat(right))
 
 
 def test_memory_follows_the_stored_entries():

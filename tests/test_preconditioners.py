@@ -12,6 +12,7 @@ from lsos_jax._core.numerics import diagonal_of, dots, sums
 from lsos_jax.curvature.dense import Dense
 from lsos_jax.curvature.low_rank import LowRank
 from lsos_jax.curvature.preconditioner import restricted
+from lsos_jax.objectives.general_curvature import _equilibrated
 
 
 @pytest.mark.parametrize("size", [1, 64, 65, 123, 400])
@@ -50,6 +51,22 @@ def test_each_form_is_inverted_on_its_free_entries_with_damping(seed, low_rank):
     right, damped = np.zeros(9), matrix + np.diag(damping * diagonal)
     right[free] = np.linalg.solve(damped[free][:, free], (v * units)[free])
     np.testing.assert_allclose(found * units, right * units, atol=1e-8)
+
+
+@jax.jit
+def probed(matrix, seed):
+    return _equilibrated(lambda v: matrix @ v, matrix[0], seed)
+
+
+@given(st.integers(0, 1000), st.integers(0, 3))
+def test_probes_find_the_diagonal_of_a_band_in_any_units(seed, order):
+    rng = np.random.default_rng(seed)
+    units = 10 ** rng.uniform(-3, 3, 40) * (np.arange(40) != 7)
+    rows = np.diff(np.eye(40), order, axis=0) * units[None]
+    ratios = probed(rows.T @ rows, np.uint32(seed))[units > 0] / np.sum(rows**2, 0)[units > 0]
+    np.testing.assert_allclose(np.median(ratios), 1)
+    assert ratios.min() > 0.999 and ratios.max() < 30
+    assert probed(rows.T @ rows, np.uint32(seed))[7] == 0
 
 
 @pytest.mark.parametrize("length", [1, 33, 1025])

@@ -256,12 +256,44 @@ def test_the_preconditioner_holds_a_functions_curvature():
 
 @pytest.mark.slow
 def test_large_tables_are_sampled_beside_small_ones():
-    A, b = regression(70_000, 2)
+    A, b = regression(2**16, 2)
     terms = {"many": lsos.least_squares(), "few": lsos.finite_sum(squared_error, convex=True)}
-    result = fit(lsos.sum_of(terms), ZERO, {"many": lsos.dataset(A, b), "few": (U, V)})
+    objective, data = lsos.sum_of(terms), {"many": lsos.dataset(A, b), "few": (U, V)}
     matrix, right_side = A.T @ A / len(A) + U.T @ U / len(U), A.T @ b / len(A) + U.T @ V / len(U)
+    result = fit(objective, ZERO, data)
     np.testing.assert_allclose(result.params, np.linalg.solve(matrix, right_side), atol=1e-6)
-    assert result.state.k > result.history.data_passes[0] / 2
+    state, _ = take_steps(lsos.lsos_auto(objective), ZERO, data, 1)
+    assert state.direction.level[0] == 3
+    # After the start, a step evaluates 1,024 rows of the one table and all 50 of the other.
+    visits = (state.passes.whole[0] - 1 + state.passes.rows[0] / 2**16) * (2**16 + 50) / 1074
+    np.testing.assert_allclose(visits, 1, atol=0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "form"), [(400, "sparse"), (400, "wide"), (150, "lookups")])
+def test_strong_smoothing_of_many_parameters_and_its_derivative(size, form):
+    rng = np.random.default_rng(0)
+    days = rng.integers(size, size=4 * size)
+    A = rng.normal(size=(100, size)) / size if form == "wide" else np.eye(size)[days]
+    b = A @ np.sin(np.linspace(0, 6, size)) + rng.normal(size=len(A)) / 100
+    term, rows = lsos.least_squares(), lsos.dataset(scipy.sparse.csr_array(A), b)
+    if form == "lookups":  # and not known to be convex
+        term, rows = lsos.finite_sum(lambda w, row: (w[row[0]] - row[1]) ** 2 / 2), (days, b)
+    terms = {"fit": term, "rough": lsos.function(roughness, convex=True)}
+
+    def solution(weight):
+        solver = lsos.lsos_auto(lsos.sum_of(terms, weights={"rough": weight}))
+        result = lsos.solve(solver, np.zeros(size), KEY, {"fit": rows})
+        return result.params, result.status
+
+    found, slope, status = jax.jvp(solution, (1e4,), (1e4,), has_aux=True)
+    penalty = np.diff(np.eye(size), 2, axis=0)
+    matrix = A.T @ A / len(A) + 1e4 * penalty.T @ penalty
+    right = np.linalg.solve(matrix, A.T @ b / len(A))
+    assert status == Status.CONVERGED
+    np.testing.assert_allclose(found, right, atol=1e-4)
+    pull = 1e4 * penalty.T @ penalty @ right
+    np.testing.assert_allclose(slope, -np.linalg.solve(matrix, pull), atol=1e-4)
 
 
 def test_a_function_alone_is_minimised_without_data():

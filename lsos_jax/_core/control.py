@@ -82,17 +82,19 @@ def repeat(
     value: T,
     first: jax.Array | bool = True,
     at_rest: Callable[[T], T] = lambda value: value,
+    restored: Callable[[T, T], T] = lambda old, new: old,
 ) -> T:
     """Apply `step` for as long as it asks for more, and not at all unless `first`.
 
     Under `vmap`, an element that has finished still takes the steps of the others, in vain. It
-    takes them from `at_rest(value)`, which should ask for as little work as possible.
+    takes them from `at_rest(value)`, which should ask for as little work as possible. Then
+    it gets `restored(old, new)`, which can spare copying what such a step leaves as it is.
     """
 
     def body(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
         active, old = carry
         new, again = step(unless_idle(active, old, at_rest(old)))
-        return unless_idle(active, (again, new), carry)
+        return unless_idle(active, (again, new), (active, restored(old, new)))
 
     return loop(lambda carry: batch_max(carry[0]), body, (jnp.asarray(first), value))[1]
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core.cholesky import inverse_cholesky
-from lsos_jax._core.control import map_stacks
+from lsos_jax._core.control import branch, map_stacks, when
 from lsos_jax._core.numerics import diagonal_of, dot, epsilon, finite_or, in_units_of, times
-from lsos_jax.curvature.preconditioner import LinearMap
+from lsos_jax.curvature.preconditioner import LinearMap, Preconditioner
 
 _SMALL = 64
 """Up to this size, `times` loses next to nothing at run time."""
@@ -72,6 +72,21 @@ class Cholesky(NamedTuple):
             return dot(dot(v, factor.T), factor)  # under vmap, the faster order on a CPU
 
         return lambda v: map_stacks(solve, self.factors, _by_output(v, self.factors)).T.ravel()
+
+
+class DenseOr(NamedTuple):
+    """A dense matrix if there is one, or else another form."""
+
+    is_dense: jax.Array
+    dense: Dense | Cholesky
+    other: Preconditioner
+
+    def inverse(self, damping: jax.Array | None, free: jax.Array | None) -> LinearMap:
+        dense, other = self.dense, self.other.inverse(damping, free)
+        if isinstance(matrix := dense, Dense):
+            unused = Cholesky(matrix.blocks)
+            dense = when(self.is_dense, lambda _: matrix.factorised(damping, free), unused)
+        return lambda v: branch(self.is_dense, lambda: dense.inverse(None, None)(v), other(v))
 
 
 def _by_output(vector: jax.Array, blocks: jax.Array) -> jax.Array:

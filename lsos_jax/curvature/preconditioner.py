@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.numerics import positive_or_one
+from lsos_jax._core.trees import pytree, static
 
 LinearMap = Callable[[jax.Array], jax.Array]
 
@@ -30,24 +31,22 @@ class Diagonal(NamedTuple):
         return lambda v: v / (self.diagonal + shift)
 
 
-class BesideDiagonal(NamedTuple):
-    """Any form for some consecutive entries, and a diagonal for those before and after them."""
+@pytree
+class BesideDiagonal:
+    """Any form for the entries in `span`, and a diagonal for the others."""
 
-    before: jax.Array
     inner: Preconditioner
-    after: jax.Array
+    diagonal: jax.Array
+    span: range = static()
 
     def inverse(self, damping: jax.Array | None, free: jax.Array | None) -> LinearMap:
-        def parts(v: jax.Array) -> list[jax.Array]:
-            return jnp.split(v, [len(self.before), len(v) - len(self.after)])
-
-        inner = self.inner.inverse(damping, None if free is None else parts(free)[1])
+        own = slice(self.span.start, self.span.stop)
+        inner = self.inner.inverse(damping, None if free is None else free[own])
         factor = 1 if damping is None else 1 + damping
 
         def solve(v: jax.Array) -> jax.Array:
-            before, own, after = parts(v)
-            first, last = before / (factor * self.before), after / (factor * self.after)
-            return jnp.concatenate([first, inner(own), last])
+            others = v / (factor * self.diagonal)
+            return jnp.concatenate([others[: own.start], inner(v[own]), others[own.stop :]])
 
         return solve
 

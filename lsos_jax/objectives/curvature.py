@@ -13,8 +13,9 @@ from lsos_jax.curvature.preconditioner import Preconditioner, usable
 LEAST_CURVATURE = 1e-3
 """Where a loss is straight, as a robust loss is far out, it counts as curved by this fraction of
 the parabola that has its slope and would use up the objective's scale."""
-MOST_DENSE = 256
-"""A dense matrix costs one Hessian product, or several sketches, for each parameter."""
+MOST_DENSE, NEVER_DENSE = 256, 1024
+"""A dense matrix costs one Hessian product, or several sketches, for each parameter. Between these
+sizes it has to be cheap beside the passes. Beyond them its factorisation is too dear."""
 Form = Literal["diagonal", "best", "dense"]
 """The preconditioner that is asked of an objective."""
 
@@ -107,6 +108,11 @@ class Estimator(abc.ABC):
     def zeros(self, *shape: int) -> jax.Array:
         return jnp.zeros(shape, self.problem.dtype)
 
+    def dense_blank(self, factorised: bool) -> Dense | Cholesky:
+        size, length = self.problem.size, self.block_length or self.problem.size
+        blocks = self.zeros(size // length, length, length)
+        return Cholesky(blocks) if factorised else Dense(self.zeros(size), blocks)
+
     @property
     def first_damping(self) -> float:
         """Without much, the first steps over a rough preconditioner saturate a network's units."""
@@ -137,9 +143,7 @@ class DenseBlocks(Estimator):
         return Dense.of(estimate.blocks, usable(estimate.diagonal + ridge), ridge)
 
     def blank(self, factorised: bool) -> Preconditioner:
-        size, length = self.problem.size, self.block_length
-        blocks = self.zeros(size // length, length, length)
-        return Cholesky(blocks) if factorised else Dense(self.zeros(size), blocks)
+        return self.dense_blank(factorised)
 
     def matrix(self, estimate: Estimate) -> jax.Array:
         outputs = jnp.eye(len(estimate.blocks), dtype=self.problem.dtype)

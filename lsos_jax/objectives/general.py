@@ -146,6 +146,7 @@ class GeneralProblem(Problem):
         self.row_cost, self._shared_cost = costs(
             program, [index >= shared for index in range(len(program.invars))]
         )
+        self.looks_up = self.has_rows and sum(self.row_cost) < self.size
         self._has_own_gradient = uses(program, "custom_vjp")
 
     def sample(self, x: jax.Array, rows: jax.Array | None = None) -> Sample:

@@ -12,7 +12,6 @@ from lsos_jax._core.numerics import (
     dot,
     finite_or,
     in_units_of,
-    positive_or_one,
     sum_rows,
 )
 from lsos_jax._core.random import mix, noise_like
@@ -87,13 +86,13 @@ class DenseMatrix(DenseBlocks):
     def measure(self, sample: Any, ridge: jax.Array, request: Request) -> Estimate:
         if not self._sketched:
             sizes = sample.grad_sizes()
-            matrix, diagonal = self._hessian(sample, sizes, ridge, request)
+            matrix, diagonal = positive_hessian(sample, sizes, ridge, request, in_turn=False)
         else:
             matrix, diagonal, sizes = self._gauss_newton(sample, request)
             if self.hessian_passes and request.exact is not False:
                 matrix, diagonal = when(
                     jnp.asarray(request.exact),
-                    lambda _: self._hessian(sample, sizes, ridge, request),
+                    lambda _: positive_hessian(sample, sizes, ridge, request, in_turn=True),
                     (matrix, diagonal),
                 )
         return Estimate(diagonal, sizes, blocks=matrix[None])
@@ -109,21 +108,6 @@ class DenseMatrix(DenseBlocks):
 
         matrix, squares = map(problem.sum_shards, sample.total(sums))
         return matrix, diagonal_of(matrix), _grad_sizes(squares, request)
-
-    def _hessian(
-        self, sample: Any, sizes: jax.Array, ridge: jax.Array, request: Request
-    ) -> tuple[jax.Array, jax.Array]:
-        """Likewise. On many rows, several products at once would take too much memory."""
-        matrix = self.problem.matrix_of(sample.loss_hessian(), in_turn=self._sketched)
-        matrix = finite_or(matrix, 0)
-        diagonal = _not_straight(jnp.abs(diagonal_of(matrix)), sizes, request)
-        if self.problem.convex:
-            return matrix, diagonal
-        units = usable(diagonal + ridge)
-        scaled = in_units_of(units, matrix)
-        values, vectors = one_at_a_time(lambda: jnp.linalg.eigh(scaled))
-        vectors *= jnp.sqrt(units)[:, None]
-        return dot(vectors * jnp.abs(values)[None, :], vectors.T), diagonal
 
 
 class KroneckerFactors(Estimator):
@@ -165,8 +149,22 @@ class EquilibratedHessian(Estimator):
         return Diagonal(self.zeros(self.problem.size))
 
 
-def _grad_sizes(squares: jax.Array, request: Request) -> jax.Array:
-    return jnp.sqrt(squares) * jnp.sqrt(request.scale)
+def positive_hessian(
+    sample: Any, sizes: jax.Array, ridge: jax.Array, request: Request, in_turn: bool
+) -> tuple[jax.Array, jax.Array]:
+    """That of the losses with its eigenvalues made positive, and its diagonal.
+
+    On many rows, products have to be taken `in_turn`, or would need too much memory.
+    """
+    matrix = finite_or(sample.problem.matrix_of(sample.loss_hessian(), in_turn=in_turn), 0)
+    diagonal = _not_straight(jnp.abs(diagonal_of(matrix)), sizes, request)
+    if sample.problem.convex:
+        return matrix, diagonal
+    units = usable(diagonal + ridge)
+    scaled = in_units_of(units, matrix)
+    values, vectors = one_at_a_time(lambda: jnp.linalg.eigh(scaled))
+    vectors *= jnp.sqrt(units)[:, None]
+    return dot(vectors * jnp.abs(values)[None, :], vectors.T), diagonal
 
 
 def _not_straight(diagonal: jax.Array, sizes: jax.Array, request: Request) -> jax.Array:
@@ -174,8 +172,12 @@ def _not_straight(diagonal: jax.Array, sizes: jax.Array, request: Request) -> ja
     return jnp.maximum(diagonal, LEAST_CURVATURE * (sizes / jnp.sqrt(request.scale)) ** 2)
 
 
+def _grad_sizes(squares: jax.Array, request: Request) -> jax.Array:
+    return jnp.sqrt(squares) * jnp.sqrt(request.scale)
+
+
 def _equilibrated(product: LinearMap, like: jax.Array, seed: jax.Array) -> jax.Array:
-    """About the size of H's diagonal, or zero where H has no entries. It is exact for a narrow band.
+    """The size of H's diagonal, exact for a narrow band, or zero where H has no entries.
 
     The first rounds look for a D for which each row of D^-1/2 H D^-1/2 has a length near one. They
     measure those lengths with random vectors, as Bradley and Murray do. Each further round probes

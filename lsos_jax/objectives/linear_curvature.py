@@ -13,6 +13,7 @@ from lsos_jax.curvature.low_rank import LowRank, Woodbury
 from lsos_jax.curvature.preconditioner import Diagonal, LinearMap, Preconditioner, usable
 from lsos_jax.objectives.curvature import (
     LEAST_CURVATURE,
+    NEVER_DENSE,
     DenseBlocks,
     Estimate,
     Estimator,
@@ -23,8 +24,8 @@ from lsos_jax.objectives.curvature import (
 if TYPE_CHECKING:
     from lsos_jax.objectives.linear import LinearProblem, LinearSample
 
-_ALWAYS_DENSE, _NEVER_DENSE = 128, 1024
-"""Between these numbers of features, the cost decides."""
+_ALWAYS_DENSE = 128
+"""Above this number of features, the cost decides."""
 _DENSE_SPEEDUP = 1000
 """A dense matrix product does this many multiplications in the time that a few passes need for one
 stored entry."""
@@ -48,7 +49,7 @@ def estimator_for(problem: "LinearProblem", form: Form) -> "HessianDiagonal":
     if form == "diagonal" or problem.shard:  # devices exchange nothing larger than a vector
         return HessianDiagonal(problem)
     blocks = SampledHessian(problem)
-    cheap = blocks.drawn * features**2 <= affordable and features <= min(rows, _NEVER_DENSE)
+    cheap = blocks.drawn * features**2 <= affordable and features <= min(rows, NEVER_DENSE)
     if cheap or features <= _ALWAYS_DENSE or form == "dense":
         return blocks
     wide = rows < _ROWS_A_FEATURE * features and not (problem.outputs or problem.lazy)

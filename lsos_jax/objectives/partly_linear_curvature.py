@@ -45,10 +45,12 @@ class CoefficientsAndRest(Estimator):
 
     def form(self, estimate: Estimate, ridge: jax.Array, request: Request) -> Preconditioner:
         inner = self._inner.form(self._inner_part(estimate), self._own(ridge), request)
-        return self._beside(inner, usable(estimate.diagonal + ridge))
+        return BesideDiagonal(inner, usable(estimate.diagonal + ridge), self._span)
 
     def blank(self, factorised: bool) -> Preconditioner:
-        return self._beside(self._inner.blank(factorised), self.zeros(self.problem.size))
+        return BesideDiagonal(
+            self._inner.blank(factorised), self.zeros(self.problem.size), self._span
+        )
 
     def matrix(self, estimate: Estimate) -> jax.Array:
         own = slice(self._span.start, self._span.stop)
@@ -69,6 +71,3 @@ class CoefficientsAndRest(Estimator):
 
     def _own(self, v: jax.Array) -> jax.Array:
         return v[self._span.start : self._span.stop] if v.ndim else v
-
-    def _beside(self, inner: Preconditioner, diagonal: jax.Array) -> Preconditioner:
-        return BesideDiagonal(diagonal[: self._span.start], inner, diagonal[self._span.stop :])

@@ -25,6 +25,7 @@ from lsos_jax.data.dataset import Dataset
 from lsos_jax.data.examples import count_rows, take_rows
 from lsos_jax.data.lazy import has_lazy_rows
 from lsos_jax.data.sharding import Sharded
+from lsos_jax.objectives.bought_hessian import able_to_buy
 from lsos_jax.objectives.curvature import Estimator, Form
 from lsos_jax.objectives.penalty import FlatPenalty, Penalty
 from lsos_jax.objectives.sample import LinearMap, Sample
@@ -68,6 +69,8 @@ class Problem(abc.ABC):
 
     has_rows = True
     """A function of the parameters alone has none, but counts as one row."""
+    looks_up = False
+    """Whether each row of a user's loss reads only a few of the parameters."""
     endless = False
     """Whether examples exist beyond the `num_rows` on which progress is measured."""
     num_outputs = 1
@@ -128,6 +131,14 @@ class Problem(abc.ABC):
     @abc.abstractmethod
     def estimator(self, form: Form = "best") -> Estimator:
         """The way to estimate the curvature."""
+
+    @property
+    def has_function(self) -> bool:
+        return not self.has_rows
+
+    def best_estimator(self) -> Estimator:
+        """For the whole objective. One with a function keeps the Hessian itself in reserve."""
+        return able_to_buy(self.estimator()) if self.has_function else self.estimator()
 
     @property
     def has_cheap_blocks(self) -> bool:

@@ -61,7 +61,7 @@ def sketches(block: "GeneralSample", count: int, request: Request) -> tuple[jax.
 
     # Several groups at once make better matrix products, but each has a gradient of its own.
     room = problem.block_size(2 * problem.size * count // problem.num_rows) * count
-    room = room // problem.num_rows if sum(problem.row_cost) >= problem.size else 1
+    room = 1 if problem.looks_up else room // problem.num_rows
     together = max(n for n in range(1, min(max(room, 1), count) + 1) if count % n == 0)
     groups = jnp.arange(count, dtype=jnp.int32).reshape(-1, together)
     squares, found = lax.scan(of_groups, jnp.zeros_like(x), groups)

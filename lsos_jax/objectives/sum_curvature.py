@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 
+from lsos_jax._core.cost import PRODUCT_SPEEDUP
 from lsos_jax._core.numerics import positive_or_one
 from lsos_jax._core.random import mix
 from lsos_jax.curvature.preconditioner import Preconditioner
@@ -23,9 +24,14 @@ if TYPE_CHECKING:
 
 _LONGER = 2
 """A dense matrix may be this much longer than the one that the table would have alone."""
+_SMALL = 64
+"""Up to this length, it costs less than the rest of an iteration."""
 
 
 def estimator_for(problem: "SumProblem", form: Form) -> Estimator:
+    dear = problem.size**3 > max(PRODUCT_SPEEDUP * problem.work, _SMALL**3)
+    if problem.table.looks_up and problem.has_function and dear and problem.size <= MOST_DENSE:
+        form = "diagonal"  # it is nearly as good for such rows, and the Hessian is in reserve
     own = [term.problem.estimator(form) for term in problem.terms]
     joined = [own[0].joins(each) for each in own]
     affordable = problem.size <= max(MOST_DENSE, _LONGER * own[0].block_length)
@@ -79,7 +85,7 @@ class FormOfTable(_OfTerms):
 
     def __init__(self, problem: "SumProblem", estimators: list[Estimator]) -> None:
         super().__init__(problem, estimators)
-        self.dense = estimators[0].dense
+        self.dense, self.block_length = estimators[0].dense, estimators[0].block_length
 
     def measure(self, sample: Any, ridge: jax.Array, request: Request) -> Estimate:
         estimates, first = self._estimates(sample, ridge, request), self._estimators[0]

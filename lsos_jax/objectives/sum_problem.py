@@ -83,6 +83,10 @@ class SumProblem(Problem):
     def table(self) -> Problem:
         return self.terms[0].problem
 
+    @property
+    def has_function(self) -> bool:
+        return not self.terms[-1].problem.has_rows
+
     def sample(self, x: jax.Array, rows: jax.Array | None = None) -> "SumSample":
         return SumSample(self, x, rows)
 

@@ -7,7 +7,8 @@ from lsos_jax._core.control import when
 from lsos_jax._core.numerics import dot, epsilon, nan_unless, positive_or_one
 from lsos_jax._core.vectors import all_finite, norm
 from lsos_jax.curvature.preconditioner import usable
-from lsos_jax.objectives.curvature import Request
+from lsos_jax.objectives.bought_hessian import BoughtHessian
+from lsos_jax.objectives.curvature import Curvature, Request
 from lsos_jax.objectives.problem import Problem
 from lsos_jax.parts.conjugate_gradients import Iterate, conjugate_gradients, within
 from lsos_jax.solvers.stopping import least_curvatures
@@ -20,14 +21,11 @@ _MAX_PRODUCTS = 5000
 def solve_free(problem: Problem, x: jax.Array, free: jax.Array, v: jax.Array) -> jax.Array:
     """H^-1 v on the `free` entries, or NaN if it is not found. Flat directions get nothing."""
     point = problem.evaluate(x)
-    sample = problem.around(point)
-    request = Request(positive_or_one(jnp.abs(point.value)), jnp.uint32(0))
-    curvature, hessian = problem.estimator()(sample, request), sample.hessian()
-    inverse = curvature.preconditioner.inverse(None, None if problem.penalty.smooth else free)
-    roots, least = (
-        jnp.sqrt(usable(curvature.diagonal)),
-        least_curvatures(problem, curvature.diagonal),
-    )
+    sample, estimator = problem.around(point), problem.best_estimator()
+    request = Request(point.scale, jnp.uint32(0))
+    curvature, hessian = estimator(sample, request), sample.hessian()
+    roots = jnp.sqrt(usable(curvature.diagonal))
+    least = least_curvatures(problem, curvature.diagonal)
     accuracy = _ACCURACY[jnp.finfo(x.dtype).bits]
 
     def product(v: jax.Array) -> jax.Array:
@@ -40,16 +38,24 @@ def solve_free(problem: Problem, x: jax.Array, free: jax.Array, v: jax.Array) ->
         """The iterates do, far beyond any true answer, if v has a part along a flat direction."""
         return now.decrement > 1 / epsilon(x)
 
+    def solve(curvature: Curvature, most: int) -> Iterate:
+        inverse = curvature.preconditioner.inverse(None, None if problem.penalty.smooth else free)
+        return conjugate_gradients(
+            product,
+            slopes / size,
+            lambda now: accurate(now) | runs_off(now),
+            most,
+            epsilon(x) ** 1.5,
+            lambda v: jnp.where(free, inverse(v), 0),
+        )
+
     slopes = jnp.where(free, _without_shifts(problem, free, v), 0)
-    size = positive_or_one(norm(slopes / roots))
-    end = conjugate_gradients(
-        product,
-        slopes / size,
-        lambda now: accurate(now) | runs_off(now),
-        min(_MAX_PRODUCTS, 10 * len(x) + 10),
-        epsilon(x) ** 1.5,
-        lambda v: jnp.where(free, inverse(v), 0),
-    )
+    size, most = positive_or_one(norm(slopes / roots)), min(_MAX_PRODUCTS, 10 * len(x) + 10)
+    if isinstance(estimator, BoughtHessian):  # buy it once the products have cost as much
+        end, exact = solve(curvature, len(x)), request._replace(exact=True)
+        end = when(~accurate(end), lambda _: solve(estimator(sample, exact), most), end)
+    else:
+        end = solve(curvature, most)
     found = accurate(end) & ~runs_off(end)
 
     def least_squares(_: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:

@@ -77,7 +77,7 @@ class Iteration:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.penalty = problem, problem.penalty
-        self.estimator, self.num_levels = problem.estimator(), num_levels(problem)
+        self.estimator, self.num_levels = problem.best_estimator(), num_levels(problem)
 
     def __call__(self, old: AutoState, key: jax.Array) -> tuple[AutoState, Move]:
         # 1. Renew M, if it is stale.

@@ -101,7 +101,8 @@ class _Iterations(Method[AutoState]):
                 goes_on = (new.level > 0) | (new.phase == START) | (goes_on & (old.level == 0))
             return new, goes_on
 
-        return repeat(iterate, start, active & (~first | (start.phase == START)), AutoState.at_rest)
+        wanted = active & (~first | (start.phase == START))
+        return repeat(iterate, start, wanted, AutoState.at_rest, AutoState.restored)
 
     def measure(self, state: AutoState) -> Point:
         return state.point

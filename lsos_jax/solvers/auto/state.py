@@ -62,7 +62,7 @@ class AutoState(NamedTuple):
     @classmethod
     def at(cls, problem: Problem, x: jax.Array) -> "AutoState":
         zeros, zero, count = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(0)
-        estimator, sampled = problem.estimator(), num_levels(problem) > 0
+        estimator, sampled = problem.best_estimator(), num_levels(problem) > 0
         memory = min(problem.work // (_WORK_A_PAIR * x.size), _MOST_PAIRS, x.size)
         damped = estimator.follows_active_set or not problem.convex
         return cls(
@@ -101,6 +101,10 @@ class AutoState(NamedTuple):
     def at_rest(self) -> "AutoState":
         """A state whose next iteration needs no new curvature, no Newton solve and no search."""
         return self._replace(phase=jnp.full_like(self.phase, START), age=jnp.zeros_like(self.age))
+
+    def restored(self, after_rest: "AutoState") -> "AutoState":
+        """Itself, with the unchanged curvature of that iteration, which then needs no copy."""
+        return self._replace(curvature=after_rest.curvature)
 
     def forgotten(self) -> "AutoState":
         """Zeros, which are a state at the start."""
