@@ -1,4 +1,4 @@
-"""`lsos_auto` on `finite_sum`, against L-BFGS from optax and Optimistix, and `lsos.softmax`."""
+"""`lsos_auto` on any objective, against L-BFGS from optax and Optimistix, and `lsos.softmax`."""
 
 import functools
 
@@ -11,8 +11,9 @@ import optimistix
 import scipy.stats
 from common import data_file, run_sections
 from jax import lax
-from losses import WORKLOADS, clothes, mean_loss
+from losses import WORKLOADS, clothes
 from sklearn.datasets import load_digits
+from terms import TASKS
 from timing import compile_timed, header, in_turns, keys, row, warm_seconds
 
 import lsos_jax as lsos
@@ -22,7 +23,7 @@ EPOCHS, PATIENCE = 32, 2
 
 
 def with_optax(task):
-    optimiser, value = optax.lbfgs(), mean_loss(task)
+    optimiser, value = optax.lbfgs(), task.value
 
     def advance(params, state, data):
         def loss(params):
@@ -36,7 +37,7 @@ def with_optax(task):
 
 
 def with_optimistix(task):
-    solver, value, none = optimistix.LBFGS(0.0, 0.0), mean_loss(task), frozenset()
+    solver, value, none = optimistix.LBFGS(0.0, 0.0), task.value, frozenset()
 
     def loss(params, data):
         return value(params, data), None
@@ -78,32 +79,42 @@ def with_lsos(task, goal):
 
     Of three seeds it takes the one with the median epochs. The run includes its last stopping test.
     """
-    solver = lsos.lsos_auto(lsos.finite_sum(task.loss, task.l2, convex=task.convex))
+    solver = lsos.lsos_auto(task.objective)
 
     def compiled(epochs):
         def values(key, data):
             return lsos.solve(solver, task.start, key, data, max_epochs=epochs).history.value
 
-        return compile_timed(values, keys(1)[0], task.data)
+        return compile_timed(values, keys(1)[0], task.rows)
 
     whole, compiling = compiled(EPOCHS)
-    epochs = [1 + int(np.sum(whole(key, task.data) > goal)) for key in keys(3)]
+    epochs = [1 + int(np.sum(whole(key, task.rows) > goal)) for key in keys(3)]
     seed = np.argsort(epochs)[1]
     if epochs[seed] > EPOCHS:
         return np.inf, compiling
-    return warm_seconds(compiled(epochs[seed])[0], keys(3)[seed], task.data, repeats=3), compiling
+    return warm_seconds(compiled(epochs[seed])[0], keys(3)[seed], task.rows, repeats=3), compiling
 
 
 def workloads():
+    compare(WORKLOADS)
+
+
+def terms():
+    compare(TASKS)
+
+
+def compare(makers):
     found, firsts, names = [], {}, ("`lsos_auto`", "optax.lbfgs", "Optimistix LBFGS")
     header("seconds", *names, "over optax.lbfgs")
-    for make in WORKLOADS:
+    for make in makers:
         task = make()
         with jax.enable_x64(task.dtype == "float64"):
-            task.start, task.data = jax.tree.map(jnp.asarray, (task.start, task.data))
+            task.start, task.data, task.rows = jax.tree.map(
+                jnp.asarray, (task.start, task.data, task.rows)
+            )
             (first, compiling), second = with_optax(task), with_optimistix(task)[0]
             end = float(first(task.data, -np.inf, task.steps))
-            goal = end + task.slack * (float(mean_loss(task)(task.start, task.data)) - end)
+            goal = end + task.slack * (float(task.value(task.start, task.data)) - end)
             by_optax, by_optimistix = (peer_seconds(peer, task, goal) for peer in (first, second))
             ours, our_compiling = with_lsos(task, goal)
         found.append((ours / by_optax, our_compiling / compiling))
@@ -151,4 +162,4 @@ def softmax():
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, workloads, softmax)
+    run_sections(__doc__, workloads, terms, softmax)

@@ -17,6 +17,7 @@ import optax
 import scipy.optimize
 import scipy.sparse
 import scipy.stats
+import terms
 from jax.flatten_util import ravel_pytree
 from scipy.interpolate import BSpline
 
@@ -312,10 +313,36 @@ def nonsmooth():
         yield of_logistic(f"{name}, bounds", X, y, 1e-2 / len(y), lower=0.0)
 
 
+def of_task(name, task, slack=1e-9):
+    """From a solution, SciPy's L-BFGS lowers the objective by at most the fraction `slack`."""
+    unflatten = ravel_pytree(task.start)[1]
+    both = jax.jit(jax.value_and_grad(lambda x: task.value(unflatten(x), task.data)))
+
+    def is_solution(params):
+        x, options = ravel_pytree(params)[0], {"maxiter": 30, "ftol": 0, "gtol": 0}
+        end = scipy.optimize.minimize(both, x, method="L-BFGS-B", jac=True, options=options)
+        return not both(x)[0] - end.fun > slack * abs(end.fun)
+
+    return Case(name, task.objective, task.start, task.rows, is_solution)
+
+
+def additive():
+    """Additive models of 100 to 400 splines, with a penalty on their second differences."""
+    for count in 20, 40, 80:
+        yield of_task(f"{count} splines a curve", terms.additive(count))
+
+
+def stiff():
+    """A trend through 500 days, under penalties from mild to overwhelming."""
+    for strength in 1e2, 1e6, 1e10:
+        yield of_task(f"strength {strength}", terms.trend(500, strength))
+
+
 FAMILIES = {
     family.__name__: family
     for family in (
         *(regressions, classics, one_row, large_rows, likelihoods, far_starts, two_units),
         *(many_rows, layers, saddles, zero_minimisers, linear, wide, nonsmooth, tall_nonsmooth),
+        *(additive, stiff),
     )
 }

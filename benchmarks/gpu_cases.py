@@ -180,6 +180,42 @@ def network(rng, small):
     )
 
 
+def terms(rng, small):
+    """A sum: sparse features with a learnt noise level, and a penalty on differences."""
+    rows, width, each = (2000, 300, 5) if small else (200_000, 20_000, 20)
+    columns, strength = rng.integers(width, size=(rows, each), dtype=np.int32), 50 / rows
+    entries, starts = exact(rng.normal(size=(rows, each))), np.arange(rows + 1) * each
+    X = scipy.sparse.csr_array((entries.ravel(), columns.ravel(), starts), (rows, width), copy=True)
+    y = exact(X @ np.sin(np.arange(width) / 10) + 2 * rng.normal(size=rows))
+
+    def loss(margin, target, params):
+        return (margin - target) ** 2 * jnp.exp(-2 * params["noise"]) / 2 + params["noise"]
+
+    def roughness(params):
+        return strength * jnp.sum(jnp.diff(params["w"]) ** 2) / 2
+
+    def value(params, y, entries, columns):
+        margins = jnp.sum(entries * params["w"][columns], axis=1)
+        return jnp.mean(loss(margins, y, params)) + roughness(params)
+
+    def function(x):
+        errors, precision, steps = X @ x[1:] - y, np.exp(-2 * x[0]), np.diff(x[1:])
+        fit, pull = precision * np.mean(errors**2), np.diff(np.r_[0, steps, 0])
+        grad = np.r_[1 - fit, precision * (X.T @ errors) / rows - strength * pull]
+        return fit / 2 + x[0] + strength * steps @ steps / 2, grad
+
+    both = {"fit": lsos.linear_model(loss, coefficients="w"), "rough": lsos.function(roughness)}
+    return Case(
+        lsos.lsos_auto(lsos.sum_of(both)),
+        {"noise": np.zeros(()), "w": np.zeros(width)},
+        (y, entries, columns),
+        value,
+        truth=lambda params, _: function(np.r_[params["noise"], params["w"]])[0],
+        best=least(function, np.zeros(1 + width), np.r_[width**-0.5, np.ones(width)]),
+        data=lambda y, *_: {"fit": lsos.dataset(X.astype(y.dtype), y)},
+    )
+
+
 def small_fits(rng, small):
     """Exponential decays with an offset, each with its own 50 points."""
     lanes, start = 20 if small else 2000, np.array([1.0, 1.0, 0.0])
@@ -209,4 +245,4 @@ def small_fits(rng, small):
     )
 
 
-CASES = {make.__name__: make for make in (dense, sparse, lookups, network, seeds, small_fits)}
+CASES = {f.__name__: f for f in (dense, sparse, lookups, network, terms, seeds, small_fits)}

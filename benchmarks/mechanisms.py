@@ -15,7 +15,14 @@ from families import FAMILIES
 from timing import header, row
 
 import lsos_jax as lsos
-from lsos_jax.objectives import blocks, general_curvature, linear, linear_curvature
+from lsos_jax.objectives import (
+    blocks,
+    general_curvature,
+    linear,
+    linear_curvature,
+    problem,
+    sum_curvature,
+)
 from lsos_jax.parts.pairs import Pairs
 from lsos_jax.solvers import newton
 from lsos_jax.solvers.auto import active_set, method
@@ -35,8 +42,13 @@ def unbounded(self, state, *_):
     return state._replace(radius=state.radius + np.inf)
 
 
-def only_diagonal(problem, _):
-    return linear_curvature.HessianDiagonal(problem)
+def only_diagonal(model, _):
+    return linear_curvature.HessianDiagonal(model)
+
+
+def without_functions_matrix(whole, estimators):
+    diagonals = (each.problem.estimator("diagonal") for each in estimators[1:])
+    return sum_curvature.FormOfTable(whole, [estimators[0], *diagonals])
 
 
 def as_convex(test, precondition):
@@ -51,7 +63,7 @@ SWITCHES = {
         "layers",
         general_curvature,
         "KroneckerFactors",
-        lambda problem, _, real=general_curvature.KroneckerFactors: real(problem, False),
+        lambda model, _, real=general_curvature.KroneckerFactors: real(model, False),
     ),
     "equilibration": (
         "large_rows",
@@ -62,6 +74,8 @@ SWITCHES = {
     "sampled-hessian": ("linear", linear, "estimator_for", only_diagonal),
     "low-rank": ("wide", linear_curvature, "HeaviestRows", linear_curvature.HessianDiagonal),
     "exact-hessian": ("likelihoods", general_curvature, "_SPANNED", np.inf),
+    "dense-sum": ("additive", sum_curvature, "DenseSum", without_functions_matrix),
+    "reserve": ("stiff", problem, "able_to_buy", lambda estimator: estimator),
     "sample": ("many_rows", blocks, "_FEWEST_LEVELS", np.inf),
     "damping": ("regressions", Iteration, "_with_damping", undamped),
     "scaling": ("regressions", Iteration, "_with_scaling", unchanged),

@@ -67,7 +67,9 @@ def surface():
     rng, count = np.random.default_rng(0), 25
     u, v = rng.beta(2, 2, (2, 20_000))
     y = np.sin(6 * u) * np.cos(4 * v) + rng.normal(size=len(u)) / 3
-    X = (basis(u, count).toarray()[:, :, None] * basis(v, count).toarray()[:, None]).reshape(len(u), -1)
+    X = (basis(u, count).toarray()[:, :, None] * basis(v, count).toarray()[:, None]).reshape(
+        len(u), -1
+    )
 
     def roughness(w):
         return 1e-4 * sum(jnp.sum(jnp.diff(w.reshape(count, -1), 2, axis) ** 2) for axis in (0, 1))
@@ -83,19 +85,23 @@ def with_prior(loss, data, prior, start, convex, **goal):
         return jax.vmap(loss, (None, 0))(params, data).mean() + weight * prior(params)
 
     terms = {"fit": lsos.finite_sum(loss, convex=convex), "prior": lsos.function(prior, 0, convex)}
-    return Task(lsos.sum_of(terms, weights={"prior": weight}), {"fit": data}, value, data, start, **goal)
+    return Task(
+        lsos.sum_of(terms, weights={"prior": weight}), {"fit": data}, value, data, start, **goal
+    )
 
 
-def trend():
+def trend(count=1000, strength=1e4):
     """A rate for each of 1,000 days, whose slope is a random walk."""
     rng = np.random.default_rng(0)
-    days = rng.integers(1000, size=20_000)
+    days = rng.integers(count, size=20_000)
     y = 1.0 * rng.poisson(np.exp(np.sin(days / 60)))
 
     def loss(w, row):
         return jnp.exp(w[row[0]]) - row[1] * w[row[0]]
 
-    return with_prior(loss, (days, y), lambda w: 1e4 * jnp.sum(jnp.diff(w, 2) ** 2), np.zeros(1000), True)
+    return with_prior(
+        loss, (days, y), lambda w: strength * jnp.sum(jnp.diff(w, 2) ** 2), np.zeros(count), True
+    )
 
 
 def image():
@@ -112,11 +118,11 @@ def image():
     return with_prior(loss, (u.ravel(), v.ravel(), y.ravel()), variation, 0 * y, True)
 
 
-def hierarchy():
+def hierarchy(count=600, rows=40_000):
     """Logistic regression with an intercept and a slope for each of 600 unequal groups."""
     rng = np.random.default_rng(0)
-    groups, X = (600 * rng.random(40_000) ** 3).astype(int), rng.normal(1, 1, (40_000, 4))
-    own = rng.standard_t(4, (600, 2))[groups] / 2
+    groups, X = (count * rng.random(rows) ** 3).astype(int), rng.normal(1, 1, (rows, 4))
+    own = rng.standard_t(4, (count, 2))[groups] / 2
     y = 1.0 * (X @ [1, -1, 0.5, 0] + own[:, 0] + own[:, 1] * X[:, 0] > rng.logistic(size=len(X)))
 
     def loss(p, row):
@@ -125,10 +131,17 @@ def hierarchy():
         return jnp.logaddexp(0, margin) - row[2] * margin
 
     def prior(p):
-        return p["common"] @ p["common"] / 50 - stats.t.logpdf(p["own"], 4, p["mean"][None], 0.5).sum()
+        return (
+            p["common"] @ p["common"] / 50 - stats.t.logpdf(p["own"], 4, p["mean"][None], 0.5).sum()
+        )
 
-    start = {"common": np.zeros(4), "mean": np.zeros(2), "own": np.zeros((600, 2))}
+    start = {"common": np.zeros(4), "mean": np.zeros(2), "own": np.zeros((count, 2))}
     return with_prior(loss, (groups, X, y), prior, start, False)
+
+
+def small_hierarchy():
+    """The same with 100 groups and 4,000 rows."""
+    return hierarchy(100, 4000)
 
 
 def on_text(loss, draw, others):
@@ -143,7 +156,9 @@ def on_text(loss, draw, others):
         return losses.mean() + l2 * p["w"] @ p["w"] / 2
 
     objective = lsos.linear_model(loss, dict.fromkeys(others, 0.0) | {"w": l2}, coefficients="w")
-    return Task(objective, lsos.dataset(X, y), value, (entries(X), y), others | {"w": np.zeros(width)}, 300)
+    return Task(
+        objective, lsos.dataset(X, y), value, (entries(X), y), others | {"w": np.zeros(width)}, 300
+    )
 
 
 def dispersed():
@@ -200,4 +215,15 @@ def boundary():
     return Task(lsos.sum_of(terms, weights={"edge": 10}), data, value, data, start, 400, 1e-6)
 
 
-TASKS = additive, long_additive, surface, trend, image, hierarchy, dispersed, ordinal, boundary
+TASKS = (
+    additive,
+    long_additive,
+    surface,
+    trend,
+    image,
+    hierarchy,
+    small_hierarchy,
+    dispersed,
+    ordinal,
+    boundary,
+)
