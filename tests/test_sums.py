@@ -200,6 +200,18 @@ def test_terms_in_very_different_units(size):
         np.testing.assert_allclose(found["large"], 1e4 * np.linalg.lstsq(X, Y)[0], rtol=1e-5)
 
 
+@pytest.mark.parametrize(("dtype", "weight"), [(np.float64, 1e-20), (np.float32, 1e-8)])
+@pytest.mark.slow
+def test_a_curved_valley_that_is_lost_in_the_value_is_not_called_converged(dtype, weight):
+    terms = {
+        "fit": lsos.finite_sum(lambda p, row: squared_error(p[2:], row)),
+        "valley": lsos.function(lambda p: 100 * (p[1] - p[0] ** 2) ** 2 + (1 - p[0]) ** 2),
+    }
+    solver, start = lsos.lsos_auto(lsos.sum_of(terms, weights={"valley": weight})), [-1.2, 1, *ZERO]
+    result = lsos.solve(solver, np.array(start, dtype), KEY, {"fit": (X, Y)})
+    assert result.status != Status.CONVERGED or np.abs(result.params[:2] - 1).max() < 0.02
+
+
 def test_float32():
     result = fit(three_terms(2.0, 3.0), ZERO.astype(np.float32), DATA)
     assert result.params.dtype == result.value.dtype == np.float32

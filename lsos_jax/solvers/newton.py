@@ -123,14 +123,16 @@ class _System:
         decrement = end.decrement + jnp.where(end.flat, along_p, 0)
 
         aim, acceptable = test.limits(end.largest_curvature)
+        by_entry = test.excess(test.grad, test.acceptable, lenient=True)
         large, excess, unacceptable, unsolved, resolved = sums(
             test.excess(test.grad, test.aim),
             test.excess(test.grad, test.acceptable),
-            test.excess(test.grad, test.acceptable, lenient=True),
-            test.excess(end.residual, test.aim, lenient=True),
+            by_entry,
+            test.excess(end.residual, test.aim, lenient=True)
+            + jnp.minimum(by_entry, test.resolved()),
             test.resolved(),
         )
-        # An entry that rounding keeps large is acceptable if the solve has accounted for it.
+        # A large entry is acceptable if rounding explains it and the solve has accounted for it.
         tolerable = (decrement <= acceptable) & (jnp.minimum(unacceptable, unsolved) == 0)
         verdict = Verdict(
             converged=(decrement <= aim) & (large == 0) & (end.num_products < _MAX_PRODUCTS),
