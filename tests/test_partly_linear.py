@@ -91,6 +91,21 @@ def test_ordinal_regression(dtype):
     np.testing.assert_allclose(flat(params), [*cuts, *theirs.params[:5]], atol=1e-3)
 
 
+@pytest.mark.slow
+def test_the_path_does_not_depend_on_the_units_of_further_parameters():
+    def run(unit):
+        def loss(margin, count, params):
+            usual = {"bias": params["bias"] / unit, "spread": params["spread"] * unit}
+            return negative_binomial(margin, count, usual) + (params["far"] * unit - 2) ** 2 / 1e3
+
+        solver = lsos.lsos_auto(model(loss))
+        return lsos.solve(solver, START | {"far": 0.0}, KEY, FORMS["sparse"](), max_epochs=2, tol=0)
+
+    usual, odd = run(jnp.asarray(1.0)), run(jnp.asarray(1e6))
+    np.testing.assert_allclose(odd.history.value, usual.history.value, rtol=1e-9)
+    assert 0 < 1e6 * odd.params["far"] < 4
+
+
 def odd_loss(margins, target, params):
     """It has two outputs, looks up a table, and reads the coefficients themselves."""
     error = target[0] - margins[0] - params["table"][target[1].astype(int)]

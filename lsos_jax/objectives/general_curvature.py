@@ -45,10 +45,10 @@ _SKETCHES_A_PARAMETER, _FEWEST_DENSE_SKETCHES = 16, 256
 """For a dense matrix. Up to that many rows, each is a sketch of its own, and the matrix exact."""
 _CHEAP = 2**18
 """So many operations take no longer than the rest of an iteration."""
-_ROUGH, _COLOURS = 5, 11
+_ROUGH, COLOURS = 5, 11
 """The products that find the units of the Hessian's entries, and those that find its diagonal. As a
 prime, the latter seldom divides the width of a grid."""
-_ROUNDS = _ROUGH + _COLOURS
+_ROUNDS = _ROUGH + COLOURS
 _OFF_DIAGONAL = 0.25
 """A diagonal entry counts as at least this fraction of the length of its row."""
 _ALIKE = 10
@@ -183,7 +183,7 @@ def _equilibrated(product: LinearMap, like: jax.Array, seed: jax.Array) -> jax.A
     measure those lengths with random vectors, as Bradley and Murray do. Each further round probes
     only the entries of one colour, as Curtis, Powell and Reid do, so that neighbours do not mix.
     """
-    colours = jnp.arange(len(like), dtype=jnp.int32) % _COLOURS + _ROUGH
+    colours = jnp.arange(len(like), dtype=jnp.int32) % COLOURS + _ROUGH
 
     def probe(index: jax.Array, found: jax.Array) -> jax.Array:
         units, own, squares = found

@@ -64,26 +64,21 @@ class HessianDiagonal(Estimator):
     interval, large_decrease = 5, 0.0
 
     def measure(self, sample: Any, ridge: jax.Array, request: Request) -> Estimate:
-        def of(block: "LinearSample") -> Estimate:
-            return self.of_block(block, *row_sizes(block, request), ridge, sample, request)
-
-        return with_sizes(sample.total(of), request)
+        found = sample.total(lambda block: self.of_block(block, ridge, sample.num_blocks, request))
+        return with_sizes(found, request)
 
     def of_block(
-        self,
-        block: "LinearSample",
-        squares: jax.Array,
-        curvatures: jax.Array,
-        ridge: jax.Array,
-        sample: Any,
-        request: Request,
+        self, block: "LinearSample", ridge: jax.Array, num_blocks: int, request: Request
     ) -> Estimate:
-        """One block's part of the `sample`'s estimate, with squares in place of the sizes."""
+        """One block's part of the estimate, with squares over the scale in place of the sizes."""
+        squares = block.row_squares(jnp.sqrt(request.scale)) / block.count
+        curvatures = jnp.abs(block.row_curvatures()) / block.count
+        curvatures = jnp.maximum(curvatures, LEAST_CURVATURE * squares)
         squares, own = (
             self.problem.sum_shards(block.transposed_times(a, squared=True))
             for a in (squares, curvatures)
         )
-        more = self._more(block, curvatures, own + ridge, sample.num_blocks, request.seed)
+        more = self._more(block, curvatures, own + ridge, num_blocks, request.seed)
         return Estimate(own, squares, **more)
 
     def form(self, estimate: Estimate, ridge: jax.Array, request: Request) -> Preconditioner:
@@ -187,13 +182,6 @@ class HeaviestRows(HessianDiagonal):
         if factorised:
             return Woodbury(zeros, rows, self.zeros(rank, rank))
         return LowRank(zeros, zeros, rows)
-
-
-def row_sizes(block: "LinearSample", request: Request) -> tuple[jax.Array, jax.Array]:
-    """Each row's part of the mean square slope, over the scale, and of the mean curvature."""
-    squares = block.row_squares(jnp.sqrt(request.scale)) / block.count
-    curvatures = jnp.abs(block.row_curvatures()) / block.count
-    return squares, jnp.maximum(curvatures, LEAST_CURVATURE * squares)
 
 
 def with_sizes(estimate: Estimate, request: Request) -> Estimate:

@@ -21,11 +21,12 @@ from lsos_jax._core.cost import costs
 from lsos_jax._core.numerics import dot, finite_or, positive_or_one
 from lsos_jax._core.primitives import frozen
 from lsos_jax._core.programs import used_inputs
-from lsos_jax._core.random import draw_noise, mix
+from lsos_jax._core.random import draw_noise, mix, noise_like
 from lsos_jax._core.trees import PyTree, pytree, static
 from lsos_jax.data.dataset import Dataset
 from lsos_jax.objectives.base import Objective, dtype_of
 from lsos_jax.objectives.curvature import Estimator, Form
+from lsos_jax.objectives.general_curvature import COLOURS
 from lsos_jax.objectives.linear import LinearModel, LinearProblem, LinearSample
 from lsos_jax.objectives.losses import Custom, Loss
 from lsos_jax.objectives.partly_linear_curvature import CoefficientsAndRest
@@ -173,6 +174,21 @@ class PartlyLinearSample(LinearSample):
             return backward(signs * roots)[0] ** 2 / _SKETCHES
 
         return sum_over(squares, jnp.arange(_SKETCHES), self._read)
+
+    def read_curvatures(self, sizes: jax.Array, seed: jax.Array) -> jax.Array:
+        """The summed Hessian's diagonal in the entries read. Each product probes one colour.
+
+        Entries that share a colour get random signs, in units given by the `sizes` of their slopes.
+        """
+        read, count = self._read, min(len(self._read), COLOURS)
+        probes = 1 if len(read) == count else noise_like(seed, read) / positive_or_one(sizes)
+        product = hessian_product(functools.partial(self._summed, self._margins), read)
+
+        def probed(colour: jax.Array | int) -> jax.Array:
+            own = (jnp.arange(len(read)) % COLOURS == colour).astype(read.dtype)
+            return own * finite_or(product(own * probes) / probes, 0)
+
+        return sum_over(probed, jnp.arange(count), read) if count > 1 else probed(0)
 
     @property
     def _read(self) -> jax.Array:

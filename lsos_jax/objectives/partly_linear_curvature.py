@@ -1,19 +1,13 @@
-"""The curvature of a linear model with further parameters.
-
-The coefficients get that of a linear model. The others get a diagonal, by the information
-identity: in a likelihood, curvature is the mean square of the rows' slopes. The factor by which the
-loss departs from a likelihood is measured in the margins, where both are known.
-"""
+"""The curvature of a linear model with further parameters: those get a diagonal."""
 
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.numerics import finite_or, ratio
 from lsos_jax.curvature.preconditioner import BesideDiagonal, Preconditioner, usable
-from lsos_jax.objectives.curvature import Estimate, Estimator, Request
-from lsos_jax.objectives.linear_curvature import row_sizes, with_sizes
+from lsos_jax.objectives.curvature import LEAST_CURVATURE, Estimate, Estimator, Request
+from lsos_jax.objectives.linear_curvature import with_sizes
 
 if TYPE_CHECKING:
     from lsos_jax.objectives.partly_linear import PartlyLinearProblem, PartlyLinearSample
@@ -32,14 +26,14 @@ class CoefficientsAndRest(Estimator):
         problem, ridge = self.problem, self._own(ridge)
 
         def of(block: "PartlyLinearSample") -> tuple[Estimate, jax.Array, jax.Array]:
-            squares, curvatures = row_sizes(block, request)
-            found = self._inner.of_block(block, squares, curvatures, ridge, sample, request)
-            read = block.read_squares(jnp.sqrt(request.scale), request.seed) / block.count
-            totals = jnp.stack([jnp.sum(curvatures), jnp.sum(squares)])
-            return found, problem.sum_shards(read), problem.sum_shards(totals)
+            found = self._inner.of_block(block, ridge, sample.num_blocks, request)
+            squares = block.read_squares(jnp.sqrt(request.scale), request.seed)
+            own = block.read_curvatures(jnp.sqrt(squares), request.seed)
+            return found, *(problem.sum_shards(a) / block.count for a in (squares, own))
 
-        found, read, (curvature, square) = sample.total(of)
-        diagonal = problem.scattered(found.diagonal, finite_or(ratio(read, square) * curvature, 0))
+        found, read, own = sample.total(of)
+        own = jnp.maximum(jnp.abs(own), LEAST_CURVATURE * read)
+        diagonal = problem.scattered(found.diagonal, own)
         squares = problem.scattered(found.grad_sizes, read)
         return with_sizes(found._replace(diagonal=diagonal, grad_sizes=squares), request)
 
