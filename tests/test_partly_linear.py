@@ -211,7 +211,7 @@ def test_memory_follows_the_stored_entries():
     ("objective", "start", "message"),
     [
         (model(), np.zeros(5), "a dict with the coefficients 'slopes', got ndarray"),
-        (model(), {"w": np.zeros(5)}, r"coefficients 'slopes', got the keys \['w'\]"),
+        (model(), {"w": np.zeros(5)}, r"coefficients 'slopes', got \['w'\]"),
         (model(), START | {"slopes": np.zeros(4)}, r"params\['slopes'\] must have shape \(5,\)"),
         (model(lambda m, y, p: p["slopes"]), START, "must return one scalar"),
         (lsos.poisson(), START, "use lsos.linear_model with coefficients="),

@@ -68,7 +68,7 @@ class Estimator(abc.ABC):
     """
 
     passes: float = 1
-    hessian_passes: int | None = None
+    hessian_passes: float | None = None
     interval, block_length = 20, 0
     large_decrease = 0.2
     dense = proximal = False

@@ -50,9 +50,7 @@ class PartlyLinear(LinearModel):
 
     def check_params(self, params: Any) -> PyTree:
         if not isinstance(params, Mapping) or self.coefficients not in params:
-            got = (
-                f"the keys {list(params)}" if isinstance(params, Mapping) else type(params).__name__
-            )
+            got = list(params) if isinstance(params, Mapping) else type(params).__name__
             raise ValueError(
                 f"params must be a dict with the coefficients {self.coefficients!r}, got {got}."
             )
@@ -249,7 +247,12 @@ class PartlyLinearSample(LinearSample):
 
         point = joined(self._margins, self._read)
         product = hessian_product(lambda both: self._summed(*parts(both)), point, many=True)
-        return lambda v: self._like_x(*parts(finite_or(product(joined(*self._rates(v))), 0)))
+
+        def times(v: jax.Array) -> jax.Array:
+            margins, read = parts(product(joined(*self._rates(v))))
+            return self._like_x(finite_or(margins, 0), read)  # a cusp counts as straight
+
+        return times
 
 
 def _spans(params: PyTree) -> list[range]:

@@ -42,23 +42,16 @@ class CoefficientsAndRest(Estimator):
         return BesideDiagonal(inner, usable(estimate.diagonal + ridge), self._span)
 
     def blank(self, factorised: bool) -> Preconditioner:
-        return BesideDiagonal(
-            self._inner.blank(factorised), self.zeros(self.problem.size), self._span
-        )
+        zeros = self.zeros(self.problem.size)
+        return BesideDiagonal(self._inner.blank(factorised), zeros, self._span)
 
     def matrix(self, estimate: Estimate) -> jax.Array:
-        own = slice(self._span.start, self._span.stop)
-        return (
-            super()
-            .matrix(estimate)
-            .at[own, own]
-            .set(self._inner.matrix(self._inner_part(estimate)))
-        )
+        block, own = self._inner.matrix(self._inner_part(estimate)), self._span
+        return super().matrix(estimate).at[own.start : own.stop, own.start : own.stop].set(block)
 
     def joins(self, other: Any) -> bool:
-        return (
-            super().joins(other) and other._span == self._span and self._inner.joins(other._inner)
-        )
+        alike = super().joins(other) and other._span == self._span
+        return alike and self._inner.joins(other._inner)
 
     def _inner_part(self, estimate: Estimate) -> Estimate:
         return estimate._replace(diagonal=self._own(estimate.diagonal))
