@@ -21,13 +21,17 @@ class Dense(NamedTuple):
     """D^-1/2 M D^-1/2, with D the diagonal."""
 
     @classmethod
-    def of(cls, blocks: jax.Array, diagonal: jax.Array, ridge: jax.Array) -> "Dense":
-        """Estimated `blocks` plus the `ridge`, where the sum is known to have this `diagonal`."""
+    def of(
+        cls, blocks: jax.Array, diagonal: jax.Array, ridge: jax.Array, sampled: bool = False
+    ) -> "Dense":
+        """Estimated `blocks` plus the `ridge`, filled up to the `diagonal` that the sum must have.
+
+        The noise of `sampled` blocks is left alone, unless they miss over half of an entry.
+        """
 
         def scaled(block: jax.Array, diagonal: jax.Array, ridge: jax.Array) -> jax.Array:
             block = finite_or(in_units_of(diagonal, block), 0)
-            # An entry that the estimate has (nearly) missed gets its known curvature back.
-            missed = jnp.maximum(1 - 2 * (diagonal_of(block) + ridge), 0)
+            missed = jnp.maximum(1 - (2 if sampled else 1) * (diagonal_of(block) + ridge), 0)
             return block + jnp.diag(ridge + missed)
 
         vectors = (_by_output(v, blocks) for v in (diagonal, ridge / diagonal))

@@ -138,9 +138,11 @@ class DenseBlocks(Estimator):
     """Its form is dense, with a block for each output."""
 
     dense = True
+    sampled = True
+    """Whether the blocks may come from fewer rows than the diagonal."""
 
     def form(self, estimate: Estimate, ridge: jax.Array, request: Request) -> Preconditioner:
-        return Dense.of(estimate.blocks, usable(estimate.diagonal + ridge), ridge)
+        return Dense.of(estimate.blocks, usable(estimate.diagonal + ridge), ridge, self.sampled)
 
     def blank(self, factorised: bool) -> Preconditioner:
         return self.dense_blank(factorised)

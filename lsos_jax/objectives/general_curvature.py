@@ -72,6 +72,8 @@ class DenseMatrix(DenseBlocks):
     penalty inside the loss.
     """
 
+    sampled = False
+
     def __init__(self, problem: "GeneralProblem") -> None:
         self.problem, self.block_length, size = problem, problem.size, problem.size
         self._sketched = problem.has_rows and problem.total_rows >= size
