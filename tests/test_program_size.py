@@ -69,7 +69,12 @@ def test_scalars_that_share_a_kernel_keep_their_values():
     shared = jax.jit(lambda x: together(scalars(x)))
     for x in 0.0, -0.0, 2.0, -np.inf:
         assert repr(shared(x)) == repr(jax.jit(scalars)(x))
-    assert shared.lower(1.0).compile().as_text().count(" fusion(") == 2  # one for each precision
+
+    def kernels(join):
+        function = jax.jit(lambda x: join((x * x + 1, 2 - 3 * x, x + 5 > 0)))
+        return function.lower(1.0).compile().as_text().count(" fusion(")
+
+    assert (kernels(together), kernels(tuple)) == (1, 3)
     np.testing.assert_array_equal(jax.vmap(shared)(X[0]), jax.vmap(scalars)(X[0]))
     assert jax.jacfwd(lambda x: shared(x)[0])(2.0) == -0.25
 
