@@ -36,6 +36,13 @@ class Case(NamedTuple):
     is_solution: Callable[[Any], bool]
 
 
+def polished(value_and_grad, x, *args):
+    """The value after 30 steps of SciPy's L-BFGS from x."""
+    options = {"maxiter": 30, "ftol": 0, "gtol": 0}
+    end = scipy.optimize.minimize(value_and_grad, x, args, "L-BFGS-B", jac=True, options=options)
+    return end.fun
+
+
 def of_loss(name, loss, start, data, l2=0.0, convex=False, slack=1e-7):
     """From a solution, SciPy's L-BFGS lowers the objective by at most the fraction `slack`."""
     wide = functools.partial(jax.tree.map, lambda a: 1.0 * np.asarray(a, np.float64))
@@ -50,9 +57,8 @@ def of_loss(name, loss, start, data, l2=0.0, convex=False, slack=1e-7):
             return jax.vmap(loss, (None, 0))(unflatten(x), rows).mean() + l2 / 2 * x @ x
 
         x, rows = ravel_pytree(wide(params))[0], jax.device_put(rows)
-        options = {"maxiter": 30, "ftol": 0, "gtol": 0}
-        end = scipy.optimize.minimize(both, x, (rows,), "L-BFGS-B", jac=True, options=options)
-        return not both(x, rows)[0] - end.fun > slack * abs(end.fun) + 1e-18
+        end = polished(both, x, rows)
+        return not both(x, rows)[0] - end > slack * abs(end) + 1e-18
 
     return Case(name, lsos.finite_sum(loss, l2, convex=convex), start, data, is_solution)
 
@@ -319,9 +325,8 @@ def of_task(name, task, slack=1e-9):
     both = jax.jit(jax.value_and_grad(lambda x: task.value(unflatten(x), task.data)))
 
     def is_solution(params):
-        x, options = ravel_pytree(params)[0], {"maxiter": 30, "ftol": 0, "gtol": 0}
-        end = scipy.optimize.minimize(both, x, method="L-BFGS-B", jac=True, options=options)
-        return not both(x)[0] - end.fun > slack * abs(end.fun)
+        end = polished(both, x := ravel_pytree(params)[0])
+        return not both(x)[0] - end > slack * abs(end)
 
     return Case(name, task.objective, task.start, task.rows, is_solution)
 

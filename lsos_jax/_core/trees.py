@@ -13,6 +13,7 @@ T = TypeVar("T")
 PyTree = Any
 Scalar = float | jax.Array
 _FEW = 8
+"""A `repr` spells out a dict of up to this many entries."""
 
 
 def static(**options: Any) -> Any:

@@ -20,10 +20,6 @@ from lsos_jax.objectives.penalty import Penalty
 from lsos_jax.objectives.problem import Problem, flatten
 
 T = TypeVar("T")
-NOT_FINITE = (
-    "The objective or its gradient is NaN or infinite at the starting params. Start inside the "
-    "loss's domain, also where a bound moves the start, and scale the data if it overflows."
-)
 
 
 class Objective(abc.ABC):
@@ -94,7 +90,11 @@ class Objective(abc.ABC):
 
     def _raise_for_start(self, params: PyTree, data: PyTree) -> NoReturn:
         """The data is valid and `params` are finite, but the objective is not."""
-        raise ValueError(NOT_FINITE)
+        raise ValueError(
+            "The objective or its gradient is NaN or infinite at the starting params. Start inside "
+            "the loss's domain, also where a bound moves the start, and scale the data if it "
+            "overflows."
+        )
 
 
 def prepared_objective(objective: Objective, params: PyTree, data: PyTree) -> Objective:

@@ -51,6 +51,10 @@ class Request(NamedTuple):
     exact: jax.Array | bool = False
     """Whether to form the Hessian itself, if the estimator has `hessian_passes`."""
 
+    def sizes(self, squares: jax.Array) -> jax.Array:
+        """The roots of `squares`, which were divided by the scale to keep them in range."""
+        return jnp.sqrt(squares) * jnp.sqrt(self.scale)
+
 
 class Estimator(abc.ABC):
     """One problem's way to estimate its curvature.

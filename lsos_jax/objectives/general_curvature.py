@@ -109,7 +109,7 @@ class DenseMatrix(DenseBlocks):
             return dot(found.T, found), squares
 
         matrix, squares = map(problem.sum_shards, sample.total(sums))
-        return matrix, diagonal_of(matrix), _grad_sizes(squares, request)
+        return matrix, diagonal_of(matrix), request.sizes(squares)
 
 
 class KroneckerFactors(Estimator):
@@ -121,7 +121,7 @@ class KroneckerFactors(Estimator):
     def measure(self, sample: Any, ridge: jax.Array, request: Request) -> Estimate:
         sums = sample.total(lambda block: sketches(block, self._layers.num_sketches, request))
         found, squares = map(self.problem.sum_shards, sums)
-        return Estimate(finite_or(sum_rows(found**2), 0), _grad_sizes(squares, request), rows=found)
+        return Estimate(finite_or(sum_rows(found**2), 0), request.sizes(squares), rows=found)
 
     def form(self, estimate: Estimate, ridge: jax.Array, request: Request) -> Preconditioner:
         groups = self._layers.groups
@@ -174,12 +174,8 @@ def _not_straight(diagonal: jax.Array, sizes: jax.Array, request: Request) -> ja
     return jnp.maximum(diagonal, LEAST_CURVATURE * (sizes / jnp.sqrt(request.scale)) ** 2)
 
 
-def _grad_sizes(squares: jax.Array, request: Request) -> jax.Array:
-    return jnp.sqrt(squares) * jnp.sqrt(request.scale)
-
-
 def _equilibrated(product: LinearMap, like: jax.Array, seed: jax.Array) -> jax.Array:
-    """The size of H's diagonal, exact for a narrow band, or zero where H has no entries.
+    """About the size of H's diagonal, or zero where H has no entries.
 
     The first rounds look for a D for which each row of D^-1/2 H D^-1/2 has a length near one. They
     measure those lengths with random vectors, as Bradley and Murray do. Each further round probes

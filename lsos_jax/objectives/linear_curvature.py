@@ -65,7 +65,7 @@ class HessianDiagonal(Estimator):
 
     def measure(self, sample: Any, ridge: jax.Array, request: Request) -> Estimate:
         found = sample.total(lambda block: self.of_block(block, ridge, sample.num_blocks, request))
-        return with_sizes(found, request)
+        return found._replace(grad_sizes=request.sizes(found.grad_sizes))
 
     def of_block(
         self, block: "LinearSample", ridge: jax.Array, num_blocks: int, request: Request
@@ -182,11 +182,6 @@ class HeaviestRows(HessianDiagonal):
         if factorised:
             return Woodbury(zeros, rows, self.zeros(rank, rank))
         return LowRank(zeros, zeros, rows)
-
-
-def with_sizes(estimate: Estimate, request: Request) -> Estimate:
-    """From one that holds their squares over the scale."""
-    return estimate._replace(grad_sizes=jnp.sqrt(request.scale) * jnp.sqrt(estimate.grad_sizes))
 
 
 class ShiftInvariant(NamedTuple):

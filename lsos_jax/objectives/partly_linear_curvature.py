@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from lsos_jax.curvature.preconditioner import BesideDiagonal, Preconditioner, usable
 from lsos_jax.objectives.curvature import LEAST_CURVATURE, Estimate, Estimator, Request
-from lsos_jax.objectives.linear_curvature import with_sizes
 
 if TYPE_CHECKING:
     from lsos_jax.objectives.partly_linear import PartlyLinearProblem, PartlyLinearSample
@@ -35,7 +34,7 @@ class CoefficientsAndRest(Estimator):
         own = jnp.maximum(jnp.abs(own), LEAST_CURVATURE * read)
         diagonal = problem.scattered(found.diagonal, own)
         squares = problem.scattered(found.grad_sizes, read)
-        return with_sizes(found._replace(diagonal=diagonal, grad_sizes=squares), request)
+        return found._replace(diagonal=diagonal, grad_sizes=request.sizes(squares))
 
     def form(self, estimate: Estimate, ridge: jax.Array, request: Request) -> Preconditioner:
         inner = self._inner.form(self._inner_part(estimate), self._own(ridge), request)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from lsos_jax._core.numerics import dot, epsilon, nan_unless
 from lsos_jax._core.primitives import frozen, is_constant
 from lsos_jax._core.trees import PyTree
+from lsos_jax._core.vectors import total
 from lsos_jax.objectives.blocks import num_levels
 from lsos_jax.objectives.curvature import Estimator, Form
 from lsos_jax.objectives.penalty import Penalty
@@ -71,7 +72,7 @@ class SumProblem(Problem):
         convex = all(each.convex for each in own)
         super().__init__(params, table.shard or table.examples, penalty, convex, intercepts)
         self._own_penalty = self.penalty
-        ridge = _added([self.ridge, *(term.weigh(term.problem.ridge) for term in self._given)])
+        ridge = total([self.ridge, *(term.weigh(term.problem.ridge) for term in self._given)])
         self.penalty = dataclasses.replace(self.penalty, ridge=ridge)
         box = dataclasses.replace(self.penalty, ridge=jnp.zeros((), self.dtype))
         self.terms = [term._replace(problem=term.problem.with_penalty(box)) for term in terms]
@@ -163,7 +164,7 @@ class SumSample(Sample):
 
     def at(self, x: jax.Array) -> Self:
         moved = copy.copy(self)
-        moved.x, moved.parts = x, [part.at(term.shielded(x)) for term, part in self._pairs]
+        moved.x, moved.parts = x, [part.at(term.shielded(x)) for term, part in self.pairs]
         return moved
 
     def total(self, of: Callable[[Any], T], add: Callable[..., jax.Array] = jnp.add) -> T:
@@ -185,12 +186,12 @@ class SumSample(Sample):
     @property
     def penalty_grad(self) -> jax.Array:
         grads = (term.weigh(part.grad) for term, part in self._functions)
-        return _added([super().penalty_grad, *grads])
+        return total([super().penalty_grad, *grads])
 
     def penalty_hessian(self) -> LinearMap:
         products = [(term, part.loss_hessian()) for term, part in self._functions]
         own = super().penalty_hessian()
-        return lambda v: _added([own(v), *(term.weigh(times(v)) for term, times in products)])
+        return lambda v: total([own(v), *(term.weigh(times(v)) for term, times in products)])
 
     def row_grads(self) -> jax.Array:
         return self._table.weigh(self.parts[0].row_grads())
@@ -230,12 +231,12 @@ class SumSample(Sample):
         return dot(self.problem.ridge * x, x) / 2
 
     @property
-    def _pairs(self) -> list[tuple[Term, Sample]]:
+    def pairs(self) -> list[tuple[Term, Sample]]:
         return list(zip(self.terms, self.parts, strict=True))
 
     @property
     def _functions(self) -> list[tuple[Term, Sample]]:
-        return [(term, part) for term, part in self._pairs[1:] if not term.problem.has_rows]
+        return [(term, part) for term, part in self.pairs[1:] if not term.problem.has_rows]
 
 
 def _flattened(term: Term) -> list[Term]:
@@ -249,7 +250,3 @@ def _flattened(term: Term) -> list[Term]:
 
 def _rank(term: Term) -> tuple[bool, int]:
     return not term.problem.has_rows, -term.problem.work * term.problem.num_shards
-
-
-def _added(values: list[jax.Array]) -> jax.Array:
-    return functools.reduce(jnp.add, values)

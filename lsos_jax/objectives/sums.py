@@ -11,7 +11,7 @@ from lsos_jax._core import options
 from lsos_jax._core.trees import PyTree, Scalar, brief, pytree
 from lsos_jax._core.vectors import all_finite
 from lsos_jax.data.sharding import beside_rows, sharded_tables
-from lsos_jax.objectives.base import NOT_FINITE, Objective, compiled_on_problem, inputs_beside
+from lsos_jax.objectives.base import Objective, compiled_on_problem, inputs_beside
 from lsos_jax.objectives.penalty import Bounds, Penalty
 from lsos_jax.objectives.problem import Problem, flatten
 from lsos_jax.objectives.streaming import Streaming
@@ -114,7 +114,8 @@ class Sum(Objective):
     def _raise_for_start(self, params: PyTree, data: PyTree) -> NoReturn:
         for name, finite in self._on_problem(_finite_terms, params, data).items():
             if not finite:
-                raise ValueError(f"In the term {name!r}: {NOT_FINITE}")
+                with _naming(name):
+                    super()._raise_for_start(params, data)
         super()._raise_for_start(params, data)
 
     def _each(self, function: Any, data: PyTree) -> dict[str, Any]:

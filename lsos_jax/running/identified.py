@@ -119,7 +119,7 @@ class Surroundings:
         everything, point = self._everything, self._point
         if not isinstance(everything, SumSample):
             return _scatter(everything, basis, point.grad - self._problem.ridge * point.x)
-        pairs = zip(everything.terms, everything.parts, strict=True)
+        pairs = everything.pairs
         own = (t.weigh(_scatter(p, basis, p.grad), 2) for t, p in pairs if t.problem.has_rows)
         return sum(own, jnp.zeros_like(basis))
 
