@@ -63,11 +63,15 @@ def of_loss(name, loss, start, data, l2=0.0, convex=False, slack=1e-7):
     return Case(name, lsos.finite_sum(loss, l2, convex=convex), start, data, is_solution)
 
 
-def regressions():
+def squared(residual):
+    return lsos.finite_sum(lambda *args: jnp.sum(residual(*args) ** 2) / 2)
+
+
+def regressions(objective_of=squared):
     """NIST's 27, from both starts, against the certified sum of squares."""
     for name in nist.MODELS:
         residual, data, record = nist.regression(name)
-        objective = lsos.finite_sum(lambda b, row, residual=residual: residual(b, row) ** 2 / 2)
+        objective = objective_of(residual)
 
         def is_solution(b, residual=residual, data=data, record=record):
             return np.sum(residual(b, data) ** 2) <= record["squares"] * (1 + 1e-5) + 1e-20
@@ -76,19 +80,20 @@ def regressions():
             yield Case(f"{name} {number}", objective, 1.0 * start, data, is_solution)
 
 
-def classics(one_row=False):
+def classics(one_row=False, objective_of=squared):
     """Those of More, Garbow and Hillstrom, also from starts 10 and 100 times as far."""
     for function, start in hard_problems.STARTS.items():
         residuals, start = jax.jit(function), np.array(start, float)
 
-        def loss(x, i, function=function):
-            return jnp.sum(function(x) ** 2) / 2 if one_row else function(x)[i] ** 2 / 2
+        def residual(x, i, function=function):
+            return function(x) if one_row else function(x)[i]
 
         def is_solution(x, residuals=residuals):
             end = scipy.optimize.least_squares(residuals, x, method="lm")
             return np.sum(residuals(x) ** 2) / 2 <= end.cost * (1 + 1e-6) + 1e-20
 
-        objective, rows = lsos.finite_sum(loss), np.arange(1 if one_row else len(residuals(start)))
+        objective = objective_of(residual)
+        rows = np.arange(1 if one_row else len(residuals(start)))
         for far in (1, 10) if one_row else (1, 10, 100):
             if np.isfinite(np.sum(residuals(far * start) ** 2)):
                 yield Case(f"{function.__name__} x{far}", objective, far * start, rows, is_solution)
@@ -97,6 +102,12 @@ def classics(one_row=False):
 def one_row():
     """A whole objective as one row."""
     yield from classics(one_row=True)
+
+
+def curve_fits():
+    """NIST's and the classics, with the residuals in hand."""
+    yield from regressions(lsos.nonlinear_least_squares)
+    yield from classics(objective_of=lsos.nonlinear_least_squares)
 
 
 def large_rows():
@@ -348,6 +359,6 @@ FAMILIES = {
     for family in (
         *(regressions, classics, one_row, large_rows, likelihoods, far_starts, two_units),
         *(many_rows, layers, saddles, zero_minimisers, linear, wide, nonsmooth, tall_nonsmooth),
-        *(additive, stiff),
+        *(additive, stiff, curve_fits),
     )
 }

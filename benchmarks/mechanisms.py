@@ -30,14 +30,6 @@ from lsos_jax.solvers.auto.method import Iteration
 from lsos_jax.solvers.stopping import StoppingTest
 
 
-def unchanged(self, state, *_):
-    return state
-
-
-def undamped(self, state, *_):
-    return state._replace(damping=state.damping if state.damping is None else 0 * state.damping)
-
-
 def unbounded(self, state, *_):
     return state._replace(radius=state.radius + np.inf)
 
@@ -77,8 +69,8 @@ SWITCHES = {
     "dense-sum": ("additive", sum_curvature, "DenseSum", without_functions_matrix),
     "reserve": ("stiff", problem, "able_to_buy", lambda estimator: estimator),
     "sample": ("many_rows", blocks, "_FEWEST_LEVELS", np.inf),
-    "damping": ("regressions", Iteration, "_with_damping", undamped),
-    "scaling": ("regressions", Iteration, "_with_scaling", unchanged),
+    "damping": ("regressions", method, "adapted", lambda damping, *_: 0 * damping),
+    "scaling": ("regressions", method, "with_scaling", lambda state: state),
     "radius": ("regressions", Iteration, "_with_radius", unbounded),
     "proportioning": ("nonsmooth", active_set, "_too_gentle", lambda active, _: 0 * active > 0),
     "proximal": ("tall_nonsmooth", linear_curvature, "_FACTORISATIONS", np.inf),

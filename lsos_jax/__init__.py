@@ -18,6 +18,7 @@ from lsos_jax.objectives.models import (
     softmax,
     tweedie,
 )
+from lsos_jax.objectives.residuals import nonlinear_least_squares
 from lsos_jax.objectives.streaming import streaming
 from lsos_jax.objectives.sums import sum_of
 from lsos_jax.running.checkpoints import restore_state
@@ -64,6 +65,7 @@ __all__ = [
     "lsos_auto",
     "lsos_bfgs",
     "lsos_newton",
+    "nonlinear_least_squares",
     "optimizer",
     "parts",
     "poisson",

@@ -78,7 +78,7 @@ def close(function: Callable[..., PyTree], *args: PyTree, split: bool = False) -
         known = identity(jaxpr)
     without_derivative(known.tracers, _READ_BY_RULE)
     outputs = jax.tree.structure(shapes)
-    program = Program(known.key, known.tracers, known.has_backward_rule, outputs, jaxpr, axes)
+    program = Program(known.key, known.tracers, known.rules, outputs, jaxpr, axes)
     return Closure([_as_argument(constant, axes) for constant in traced.consts], program)
 
 

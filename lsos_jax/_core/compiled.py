@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core.primitives import custom_vjp_call_p
 
 from lsos_jax._core.closures import Program
 from lsos_jax._core.identity import Identity, remember_rules
@@ -138,9 +139,12 @@ def _kept(make: Callable[[], T]) -> Callable[[Any], tuple[T, tuple[_Rest, list[A
 
 
 def _may_be_shared(program: Identity, arrays: list[Any]) -> bool:
-    """A transformation gets a kept trace, whose backward rules are those of an earlier call."""
-    may_run_rule = program.has_backward_rule and (is_traced(arrays) or is_staged())
-    return not (program.tracers or may_run_rule)
+    """A transformation gets a kept trace, whose backward rules are those of an earlier call.
+
+    Inside `jit`, a kept trace saves no compiling, and less time than it takes to remember rules.
+    """
+    may_run_rule = custom_vjp_call_p in program.rules and is_traced(arrays)
+    return not (program.tracers or may_run_rule or (program.rules and is_staged()))
 
 
 _find_stages: Any = _kept(dict)

@@ -28,8 +28,11 @@ class Cost(NamedTuple):
         return Cost(*(a + times * b for a, b in zip(self, other, strict=True)))
 
 
-def costs(jaxpr: Jaxpr, by_row: Sequence[bool]) -> tuple[Cost, Cost]:
-    """Under a `vmap` of the arguments that are `by_row`: the cost of each row, and the rest."""
+def costs(jaxpr: Jaxpr, by_row: Sequence[bool], loops: bool = True) -> tuple[Cost, Cost]:
+    """Under a `vmap` of the arguments that are `by_row`: the cost of each row, and the rest.
+
+    Without `loops`, the body of each counts once, as it does for the memory of forward mode.
+    """
     varying = {variable for variable, flag in zip(jaxpr.invars, by_row, strict=True) if flag}
     each, once = Cost(), Cost()
     for eqn in jaxpr.eqns:
@@ -42,8 +45,9 @@ def costs(jaxpr: Jaxpr, by_row: Sequence[bool]) -> tuple[Cost, Cost]:
         repeats = eqn.params.get("length", _ITERATIONS if "body_jaxpr" in eqn.params else 1)
         for inner in inner_programs(eqn):
             plain_call = len(inner.invars) == len(flags) and repeats == 1
-            found = costs(inner, flags if plain_call else [any(flags)] * len(inner.invars))
-            each, once = each.plus(found[0], repeats), once.plus(found[1], repeats)
+            found = costs(inner, flags if plain_call else [any(flags)] * len(inner.invars), loops)
+            times = repeats if loops else 1
+            each, once = each.plus(found[0], times), once.plus(found[1], times)
     return each, once
 
 

@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, Var
 from jax.extend.core.primitives import custom_jvp_call_p, custom_vjp_call_p
 
 from lsos_jax._core.programs import equations, rebuilt
@@ -35,12 +35,13 @@ class Identity:
     key: Hashable
     tracers: tuple[Any, ...] = dataclasses.field(compare=False)
     """Those that the program reads without receiving them. With any, it equals no other."""
-    has_backward_rule: bool = dataclasses.field(compare=False)
+    rules: frozenset[Primitive] = dataclasses.field(compare=False)
+    """The kinds of derivative rule that it has."""
 
 
 def identity(program: Jaxpr | ClosedJaxpr) -> Identity:
     reader = _Reader()
-    return Identity(reader.describe(program, ()), tuple(reader.tracers), reader.has_backward_rule)
+    return Identity(reader.describe(program, ()), tuple(reader.tracers), frozenset(reader.rules))
 
 
 def remember_rules(program: Jaxpr, orders: int = _MOST_ORDERS) -> None:
@@ -62,7 +63,7 @@ Enclosing = tuple[Hashable, ...] | None
 class _Reader:
     def __init__(self) -> None:
         self.tracers: list[Any] = []
-        self.has_backward_rule = False
+        self.rules: set[Primitive] = set()
 
     def describe(self, value: Any, rules: Enclosing) -> Any:
         if isinstance(value, Jaxpr | ClosedJaxpr):
@@ -101,8 +102,8 @@ class _Reader:
         return inputs, steps, names(jaxpr.outvars)
 
     def _options(self, eqn: Any, rules: Enclosing) -> Hashable:
-        self.has_backward_rule |= eqn.primitive is custom_vjp_call_p
         if eqn.primitive in (custom_jvp_call_p, custom_vjp_call_p):
+            self.rules.add(eqn.primitive)
             try:
                 function = self.describe(eqn.params["call_jaxpr"], rules)
                 return function, None if rules is None else self._rule(eqn, rules)

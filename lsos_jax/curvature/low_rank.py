@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core.cholesky import inverse_cholesky
-from lsos_jax._core.numerics import dot, finite_or
+from lsos_jax._core.numerics import dot, epsilon, finite_or
 from lsos_jax.curvature.preconditioner import LinearMap
 
 
@@ -15,6 +15,12 @@ class LowRank(NamedTuple):
     diagonal: jax.Array
     base: jax.Array
     rows: jax.Array
+
+    @classmethod
+    def of(cls, diagonal: jax.Array, base: jax.Array, rows: jax.Array) -> "LowRank":
+        """Woodbury's formula subtracts, and loses a digit for each by which rows outweigh base."""
+        least = min(64 * epsilon(diagonal) * len(diagonal), 1) * diagonal
+        return cls(diagonal, jnp.maximum(base, least), rows)
 
     def inverse(self, damping: jax.Array | None, free: jax.Array | None) -> LinearMap:
         return self.factorised(damping, free).inverse(None, None)

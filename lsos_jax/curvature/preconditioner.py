@@ -11,6 +11,9 @@ from lsos_jax._core.trees import pytree, static
 
 LinearMap = Callable[[jax.Array], jax.Array]
 
+ALIKE = 10
+"""Entries within this factor of the typical curvature are taken to have the same units."""
+
 
 class Preconditioner(Protocol):
     def inverse(self, damping: jax.Array | None, free: jax.Array | None) -> LinearMap:

@@ -16,8 +16,8 @@ the parabola that has its slope and would use up the objective's scale."""
 MOST_DENSE, NEVER_DENSE = 256, 1024
 """A dense matrix costs one Hessian product, or several sketches, for each parameter. Between these
 sizes it has to be cheap beside the passes. Beyond them its factorisation is too dear."""
-Form = Literal["diagonal", "best", "dense"]
-"""The preconditioner that is asked of an objective."""
+Form = Literal["diagonal", "best", "dense", "rows", "sketched"]
+"""The preconditioner that is asked of an objective. The last two are those of residuals."""
 
 
 class Curvature(NamedTuple):
@@ -69,13 +69,15 @@ class Estimator(abc.ABC):
         dense: whether the preconditioner couples all entries.
         block_length: that of its dense blocks, if it has any.
         proximal: whether, under bounds or l1, it is worth many factorisations to save a pass.
+        gauss_newton: whether M is J'J for the Jacobian J of residuals, and no estimate of that.
+        geodesic: whether it pays to bend the steps, by `curving`.
     """
 
     passes: float = 1
     hessian_passes: float | None = None
     interval, block_length = 20, 0
     large_decrease = 0.2
-    dense = proximal = False
+    dense = proximal = gauss_newton = geodesic = False
 
     def __init__(self, problem: Any) -> None:
         self.problem = problem
@@ -101,6 +103,10 @@ class Estimator(abc.ABC):
     def blank(self, factorised: bool) -> Preconditioner:
         """Zeros, in the shape of M."""
 
+    def curving(self, sample: Any, step: jax.Array) -> jax.Array:
+        """J' times the residuals' second derivative along the step."""
+        return jnp.zeros_like(step)
+
     def matrix(self, estimate: Estimate) -> jax.Array:
         """As one dense matrix."""
         return jnp.diag(estimate.diagonal)
@@ -120,6 +126,8 @@ class Estimator(abc.ABC):
     @property
     def first_damping(self) -> float:
         """Without much, the first steps over a rough preconditioner saturate a network's units."""
+        if self.gauss_newton:
+            return 0.01
         return 1e-4 if self.proximal else 0.03 if self.dense else 1.0
 
     @property

@@ -20,6 +20,10 @@ _HARMFUL = (
     ", where the loss or its gradient is not finite at these params. If the infinity is meant, "
     "keep it out of the arithmetic, with a jnp.where on the input as well as on the result."
 )
+_AT_START = (
+    " is NaN or infinite at these params, in row {row}. Start inside the model's domain, also "
+    "where a bound moves the start."
+)
 
 
 def nans(examples: PyTree) -> Faults:
@@ -35,7 +39,7 @@ def harmful_infinities(problem: "GeneralProblem", x: jax.Array, with_grad: bool)
         suspect = functools.reduce(jnp.logical_or, infinite.values(), jnp.zeros(len(rows), bool))
         sound = jnp.isfinite(problem.losses(x, examples, weights))
         if with_grad:
-            grad_is_finite = jax.vmap(lambda row: all_finite(jax.grad(problem.loss)(x, row)))
+            grad_is_finite = jax.vmap(lambda row: all_finite(problem.row_grad(x, row)))
             sound &= branch(suspect.any(), lambda: grad_is_finite(examples), sound)
         spoilt = ~sound & (weights > 0)
         return {text: flags & spoilt for text, flags in infinite.items()}, spoilt & ~suspect
@@ -43,6 +47,17 @@ def harmful_infinities(problem: "GeneralProblem", x: jax.Array, with_grad: bool)
     found, others = jax.lax.map(in_block, problem.in_blocks(extra=problem.size * with_grad))
     alone = problem.sum_shards(jnp.sum(others, dtype=problem.dtype)) == 0
     return {text: flags & alone for text, flags in found.items()}
+
+
+def residuals_not_finite(problem: "GeneralProblem", x: jax.Array) -> Faults:
+    def in_block(rows: jax.Array) -> Faults:
+        examples, weights = problem.gather(rows)
+        finite = jax.vmap(all_finite)(problem.outputs(x, examples, weights))
+        smooth = jax.vmap(lambda row: all_finite(problem.row_grad(x, row)))(examples)
+        flags = {"The residual": ~finite, "The residual's derivative": finite & ~smooth}
+        return {subject + _AT_START: own & (weights > 0) for subject, own in flags.items()}
+
+    return jax.lax.map(in_block, problem.in_blocks(extra=problem.size))
 
 
 def _rows_with(test: Callable[[jax.Array], jax.Array], examples: PyTree, ending: str) -> Faults:

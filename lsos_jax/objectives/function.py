@@ -78,5 +78,5 @@ class Function(Objective):
 class _FunctionProblem(GeneralProblem):
     has_rows = False
 
-    def loss(self, x: jax.Array, example: PyTree) -> jax.Array:
+    def output(self, x: jax.Array, example: PyTree) -> jax.Array:
         return self._loss(self.unflatten(x))

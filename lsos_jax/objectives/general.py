@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.calculus import hessian_product
+from lsos_jax._core.calculus import AT_ONCE, Modes, hessian_product, is_foreign
 from lsos_jax._core.closures import close
 from lsos_jax._core.control import join_over, sum_over
 from lsos_jax._core.cost import costs
@@ -31,7 +31,7 @@ from lsos_jax.objectives.curvature import Estimator, Form
 from lsos_jax.objectives.faults import harmful_infinities, nans
 from lsos_jax.objectives.general_curvature import estimator_for
 from lsos_jax.objectives.penalty import Bounds, Penalty
-from lsos_jax.objectives.problem import PASS_ENTRIES, Problem, scalar_loss
+from lsos_jax.objectives.problem import PASS_ENTRIES, Problem, flatten, scalar_loss
 from lsos_jax.objectives.sample import Line, LinearMap, Sample, Three
 
 T = TypeVar("T")
@@ -90,9 +90,9 @@ class FiniteSum(Objective):
     def check_data(self, data: Any) -> PyTree:
         if isinstance(rows := unsharded(data), Dataset) and rows.offsets is not None:
             raise ValueError(
-                "finite_sum takes no offsets: they are added to margins, and only a linear model "
-                "has those. Use lsos.linear_model, or pass the data as (X, y, offsets) and add "
-                "them in the loss."
+                f"{self._signature()[0]} takes no offsets: they are added to margins, and only a "
+                "linear model has those. Use lsos.linear_model, or pass the data as "
+                "(X, y, offsets) and add them in the loss."
             )
         return adopt_sharding(data if isinstance(data, Sharded) else as_examples(data))
 
@@ -102,12 +102,15 @@ class FiniteSum(Objective):
     def _closed(self, params: PyTree, data: PyTree) -> Objective:
         data, dtype = unsharded(data), dtype_of(params)
         if isinstance(data, Dataset):
-            _warn_if_sparse(data)
+            _warn_if_sparse(data, self._signature()[0])
             data = jax.ShapeDtypeStruct(data.shape, dtype), data.targets
         example = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct(a.shape[1:], _as_traced(a.dtype)), data, is_leaf=is_lazy
         )
         return self._closed_for(params, example)
+
+    def _checked(self, output: Any, dtype: Any) -> jax.Array:
+        return scalar_loss(output, dtype)
 
     def _closed_for(self, params: PyTree, example: PyTree) -> Self:
         def shaped(leaf: Any, dtype: Any = None) -> jax.ShapeDtypeStruct:
@@ -116,7 +119,7 @@ class FiniteSum(Objective):
 
         dtype, loss = dtype_of(params), self.loss
         closure = close(
-            lambda *args: scalar_loss(loss(*args), dtype),
+            lambda *args: self._checked(loss(*args), dtype),
             jax.tree.map(shaped, params),
             jax.tree.map(lambda leaf: shaped(leaf, dtype), example),
         )
@@ -127,10 +130,14 @@ def _as_traced(dtype: Any) -> Any:
     return jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
 
 
-def _warn_if_sparse(data: Dataset) -> None:
+def _avals(program: Any) -> list[Any]:
+    return [variable.aval for variable in program.invars]
+
+
+def _warn_if_sparse(data: Dataset, name: str) -> None:
     if data.features.num_stored < _VERY_SPARSE * math.prod(data.shape):
         warn_once(
-            "finite_sum makes each sparse row dense, which is slow on data as sparse as this. If "
+            f"{name} makes each sparse row dense, which is slow on data as sparse as this. If "
             "the loss depends on the params only through features @ params, use "
             "lsos.linear_model, which also takes a matrix of params."
         )
@@ -143,15 +150,21 @@ class GeneralProblem(Problem):
         self.shapes = [leaf.shape for leaf in jax.tree.leaves(params)]
         closure: Any = objective.loss
         program, shared = closure.program.jaxpr, len(closure.constants) + len(self.shapes)
-        self.row_cost, self._shared_cost = costs(
-            program, [index >= shared for index in range(len(program.invars))]
-        )
+        by_row = [index >= shared for index in range(len(program.invars))]
+        self.row_cost, self.shared_cost = costs(program, by_row)
+        self.forward_entries = min(self.size, AT_ONCE) * costs(program, by_row, False)[0].entries
         self.looks_up = self.has_rows and sum(self.row_cost) < self.size
-        self._has_own_gradient = uses(program, "custom_vjp")
+        self._is_foreign = is_foreign(program)
+        example = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in _avals(program)[shared:]]
+        self.modes = Modes.of(program, self.loss, flatten(params), example)
+        self.has_reverse_mode, self.is_iterative = self.modes.reverse, uses(program, "while")
 
     def sample(self, x: jax.Array, rows: jax.Array | None = None) -> Sample:
         if rows is None and (self.lazy or self.level is not None):
             return InBlocks(self, x)
+        return self._sample(x, rows)
+
+    def _sample(self, x: jax.Array, rows: jax.Array | None) -> "GeneralSample":
         return GeneralSample(self, x, rows)
 
     def estimator(self, form: Form = "best") -> Estimator:
@@ -165,11 +178,12 @@ class GeneralProblem(Problem):
         """
         # Of a copy, so that no cycle keeps tracers alive.
         everything = functools.partial(GeneralSample, copy.copy(self), rows=None)
+        modes = self.modes
 
         def in_blocks(x: jax.Array, v: jax.Array) -> jax.Array:
-            return everything(x).sum_blocks(lambda loss: hessian_product(loss, x)(v), v)
+            return everything(x).sum_blocks(lambda f: hessian_product(f, x, modes=modes)(v), v)
 
-        if not self.in_one_block or self._has_own_gradient:
+        if not self.in_one_block or self._is_foreign or not modes.reverse:
             product = apart(in_blocks)
             return lambda x: functools.partial(product, x)
         linearise = apart(lambda x: everything(x).linearised())
@@ -178,7 +192,7 @@ class GeneralProblem(Problem):
 
     @property
     def work(self) -> int:
-        return self.num_rows * (self.row_cost.work + 1) + self._shared_cost.work + self.size
+        return self.num_rows * (self.row_cost.work + 1) + self.shared_cost.work + self.size
 
     def faults(self) -> dict[str, jax.Array]:
         return super().faults() | (nans(self.examples) if allows_infinity(self.examples) else {})
@@ -187,16 +201,26 @@ class GeneralProblem(Problem):
         stored = not self.endless and allows_infinity(self.examples)
         return harmful_infinities(self, x, with_grad) if stored else {}
 
-    def loss(self, x: jax.Array, example: PyTree) -> jax.Array:
+    def output(self, x: jax.Array, example: PyTree) -> jax.Array:
+        """What the user's function returns."""
         return self._loss(self.unflatten(x), example)
 
-    def losses(self, x: jax.Array, examples: PyTree, weights: jax.Array) -> jax.Array:
+    def loss(self, x: jax.Array, example: PyTree) -> jax.Array:
+        return self.output(x, example)
+
+    def row_grad(self, x: jax.Array, example: PyTree) -> jax.Array:
+        return self.modes.grad(lambda x: self.loss(x, example), x)
+
+    def outputs(self, x: jax.Array, examples: PyTree, weights: jax.Array) -> jax.Array:
         """Those of rows from `gather`, without their weights."""
-        if (
-            self.leaves_rows_out
-        ):  # if no row has weight, none stands in, and their NaNs must not reach x
-            x = jnp.where(self.left_out(weights).all(), frozen(x), x)
-        return jax.vmap(self.loss, (None, 0))(x, examples)
+        return jax.vmap(self.output, (None, 0))(self._shielded(x, weights), examples)
+
+    def losses(self, x: jax.Array, examples: PyTree, weights: jax.Array) -> jax.Array:
+        return jax.vmap(self.loss, (None, 0))(self._shielded(x, weights), examples)
+
+    def _shielded(self, x: jax.Array, weights: jax.Array) -> jax.Array:
+        """If no row has weight, none stands in, and their NaNs must not reach x."""
+        return jnp.where(self.left_out(weights).all(), frozen(x), x) if self.leaves_rows_out else x
 
     def gather(self, rows: jax.Array | None) -> tuple[PyTree, jax.Array]:
         """The examples and the weights of `rows`, or of all."""
@@ -219,12 +243,17 @@ class GeneralProblem(Problem):
     def block_size(self, extra: int = 0) -> int:
         example = jax.eval_shape(self.fetch, jax.ShapeDtypeStruct((1,), jnp.int32))
         stored = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(example))
-        room = max(PASS_ENTRIES, _PARAMETER_COPIES * (self.size + self._shared_cost.entries))
-        return max(room // (stored + self.row_cost.entries + extra + 1), 1)
+        room = max(PASS_ENTRIES, _PARAMETER_COPIES * (self.size + self.shared_cost.entries))
+        return max(room // (stored + self._row_entries + extra + 1), 1)
+
+    @property
+    def _row_entries(self) -> int:
+        """Those that a row's gradient writes, beside a constant factor."""
+        return self.row_cost.entries if self.modes.reverse else self.forward_entries
 
     @property
     def in_one_block(self) -> bool:
-        uncopied = self._usable_as_stored and self.num_rows * self.row_cost.entries <= _ALL_ENTRIES
+        uncopied = self._usable_as_stored and self.num_rows * self._row_entries <= _ALL_ENTRIES
         return uncopied or self.block_size() >= self.num_rows
 
     @property
@@ -292,7 +321,7 @@ class GeneralSample(Sample):
         return join_over(lambda rows: function(*problem.gather(rows)), blocks, problem.num_rows)
 
     def _grads(self, examples: PyTree, weights: jax.Array) -> jax.Array:
-        grads = jax.vmap(jax.grad(self.problem.loss), (None, 0))
+        grads = jax.vmap(self.problem.row_grad, (None, 0))
         return self.problem.weigh(weights, grads(self.problem.shared(self.x), examples))
 
     def _loss_sum(self) -> jax.Array:
@@ -301,11 +330,11 @@ class GeneralSample(Sample):
 
     def _grad_sum(self) -> jax.Array:
         x = self.problem.shared(self.x)
-        return self.sum_blocks(lambda loss: jax.grad(loss)(x), x)
+        return self.sum_blocks(lambda loss: self.problem.modes.grad(loss, x), x)
 
     def _loss_and_grad_sums(self) -> tuple[jax.Array, jax.Array]:
         x = self.problem.shared(self.x)
-        return self.sum_blocks(lambda loss: jax.value_and_grad(loss)(x), (x[0], x))
+        return self.sum_blocks(lambda loss: self.problem.modes.value_and_grad(loss, x), (x[0], x))
 
     def _hessian_sum(self) -> LinearMap:
         problem, x = self.problem, self.problem.shared(self.x)
@@ -314,7 +343,8 @@ class GeneralSample(Sample):
 
     def linearised(self) -> LinearMap:
         """The sum of the Hessians of rows that fit in one block."""
-        return self.sum_blocks(lambda loss: hessian_product(loss, self.x, many=True), None)
+        modes = self.problem.modes
+        return self.sum_blocks(lambda loss: hessian_product(loss, self.x, True, modes), None)
 
     def sum_blocks(self, of: Callable[[LinearMap], T], like: Any) -> T:
         """The sum over blocks of rows of `of(loss)`, where `loss(x)` is a block's summed loss."""
@@ -326,6 +356,11 @@ class GeneralSample(Sample):
 
             return of(loss)
 
+        return self.over_blocks(term, like)
+
+    def over_blocks(self, term: Callable[[PyTree, jax.Array], T], like: Any) -> T:
+        """The sum of `term(examples, weights)`."""
+        problem = self.problem
         if self._batch is not None:
             return term(*self._batch)
         if problem.in_one_block:

@@ -18,6 +18,7 @@ from lsos_jax._core.random import mix, noise_like
 from lsos_jax.curvature.kronecker import Kronecker
 from lsos_jax.curvature.layers import FEWEST_SKETCHES, Layers
 from lsos_jax.curvature.preconditioner import (
+    ALIKE,
     Diagonal,
     LinearMap,
     Preconditioner,
@@ -51,9 +52,6 @@ prime, the latter seldom divides the width of a grid."""
 _ROUNDS = _ROUGH + COLOURS
 _OFF_DIAGONAL = 0.25
 """A diagonal entry counts as at least this fraction of the length of its row."""
-_ALIKE = 10
-"""Entries within this factor of the typical curvature all get that. The noise of an estimate would
-otherwise set apart entries that behave alike, and L-BFGS would have to learn each on its own."""
 
 
 def estimator_for(problem: "GeneralProblem", form: Form) -> Estimator:
@@ -143,9 +141,11 @@ class EquilibratedHessian(Estimator):
         return Estimate(_not_straight(diagonal, sizes, request), sizes)
 
     def form(self, estimate: Estimate, ridge: jax.Array, request: Request) -> Preconditioner:
+        """Entries that are alike all get the typical curvature. The noise of an estimate would
+        otherwise set them apart, and L-BFGS would have to learn each on its own."""
         diagonal = estimate.diagonal + ridge
         typical = geometric_mean(diagonal)
-        return Diagonal(typical * excess(usable(diagonal) / typical, 1 / _ALIKE, _ALIKE))
+        return Diagonal(typical * excess(usable(diagonal) / typical, 1 / ALIKE, ALIKE))
 
     def blank(self, factorised: bool) -> Preconditioner:
         return Diagonal(self.zeros(self.problem.size))

@@ -172,9 +172,7 @@ class HeaviestRows(HessianDiagonal):
         squares = jnp.pad(sizes**2, (0, len(own) - len(sizes)), constant_values=1)
         rest = jnp.maximum(own - sum_rows(rows**2), 0)
         base, diagonal = ridge + squares * jnp.mean(ratio(rest, squares)), usable(own + ridge)
-        # Woodbury's formula subtracts, and loses a digit for each by which the rows outweigh base.
-        least = min(64 * epsilon(own) * len(own), 1) * diagonal
-        return LowRank(diagonal, jnp.maximum(base, least), rows)
+        return LowRank.of(diagonal, base, rows)
 
     def _blank(self, factorised: bool) -> Preconditioner:
         rank, zeros = min(self.problem.num_rows, _RANK), self.zeros(self.problem.size)

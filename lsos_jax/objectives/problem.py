@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from lsos_jax._core.control import blocks_of, branch, ceil_div
 from lsos_jax._core.fusion import apart
-from lsos_jax._core.numerics import positive_or_one, take
+from lsos_jax._core.numerics import epsilon, positive_or_one, take
 from lsos_jax._core.primitives import is_constant, same_on_devices
 from lsos_jax._core.trees import PyTree
 from lsos_jax._core.vectors import norm
@@ -79,6 +79,11 @@ class Problem(abc.ABC):
     """Whether adding one number to all of those columns leaves the loss unchanged."""
     has_dispersion = False
     """Whether the loss is a log-likelihood only up to a factor, as a squared error is."""
+    residuals_a_row = 0
+    """If the loss is half the squared length of a residual, the entries of that."""
+    has_reverse_mode = True
+    is_iterative = False
+    """Whether the loss has a loop that ends by a tolerance, so that its last digits are noise."""
     grad_shows_faults = False
     """Whether any NaN or infinity in the rows is sure to reach the gradient."""
     block_index: jax.Array | int = 0
@@ -195,6 +200,10 @@ class Problem(abc.ABC):
         return self.num_rows * self.num_shards
 
     @property
+    def num_residuals(self) -> int:
+        return self.total_rows * self.residuals_a_row
+
+    @property
     def total_weight(self) -> jax.Array:
         """The sum of the weights as the user gave them, or else the number of rows."""
         own = jnp.sum(self.shard.given_weights) if self.shard else self.num_rows * self._mean_weight
@@ -229,6 +238,31 @@ class Problem(abc.ABC):
             return self.sample(point.x)
         free = self.penalty.free(point.x, point.grad)
         return self.sample(jnp.where(free, point.x, self.penalty.just_inside(point.x)))
+
+    def hessian_at(self, point: Point, diagonal: jax.Array) -> LinearMap:
+        """v -> H v, as a solver needs it. `diagonal` is about that of H.
+
+        Forward mode over itself takes long to compile. A difference quotient of `evaluate` adds
+        no code, but could step outside of bounds.
+        """
+        if self.has_reverse_mode or self.penalty.bounded:
+            return self.around(point).hessian()
+        x = point.x
+        natural = jnp.minimum(jnp.sqrt(point.scale / diagonal), jnp.maximum(jnp.abs(x).max(), 1))
+        sizes = jnp.maximum(jnp.abs(x), natural)
+
+        def quotient(v: jax.Array) -> jax.Array:
+            step = epsilon(x) ** 0.5 / positive_or_one(jnp.max(jnp.abs(v) / sizes))
+            return (self.evaluate(x + step * v).grad - point.grad) / step
+
+        return quotient
+
+    def information(self, part: Sample) -> LinearMap:
+        """The matrix whose inverse is the covariance if the model is right, on some of the rows."""
+        return part.loss_hessian()
+
+    def require_hessian(self, x: jax.Array) -> None:  # noqa: B027
+        """Raise if the derivative of a solution must not rest on a difference quotient."""
 
     @property
     def weighted(self) -> bool:

@@ -6,6 +6,7 @@ a sketch of its own. So all of them together cost one pass, and a few copies of 
 
 Factors e_i / sqrt(2 l_i) give the Gauss-Newton matrix instead, in which a loss l has the curvature
 g g' / (2 l). That is exact for least squares, and of the right size for a cross-entropy.
+Residuals need no such guess: with a sign for each of them, the sketch is J'e.
 """
 
 from typing import TYPE_CHECKING
@@ -41,14 +42,19 @@ def sketches(block: "GeneralSample", count: int, request: Request) -> tuple[jax.
 
     def of_rows(rows: jax.Array) -> jax.Array:
         examples, weights = problem.gather(rows)
-        losses, backward = jax.vjp(lambda x: problem.losses(x, examples, weights), x)
+        outputs, backward = problem.modes.vjp(lambda x: problem.outputs(x, examples, weights), x)
         noise = draw_noise(seed + 1, rows, x.dtype, signs_only=len(rows) == 1)
         noise *= jnp.sqrt(weights / block.count)
-        both = jnp.stack(
-            [_inverse_roots(losses, weights > 0), 0 * noise + lax.rsqrt(request.scale)]
-        )
+        if problem.residuals_a_row:
+            entries = jnp.arange(problem.residuals_a_row, dtype=jnp.int32)
+            signs = draw_noise(mix(seed, rows)[:, None], entries[None], x.dtype, signs_only=True)
+            both = jnp.stack([signs, outputs * lax.rsqrt(request.scale)])
+            weights, noise = weights[:, None], noise[:, None]
+        else:
+            roots = _inverse_roots(outputs, weights > 0)
+            both = jnp.stack([roots, 0 * noise + lax.rsqrt(request.scale)])
         factors = materialised(jnp.where(weights[None] > 0, both * noise[None], 0))
-        return jax.vmap(backward)(factors)[0]
+        return jax.vmap(backward)(factors)
 
     def of_group(group: jax.Array) -> jax.Array:
         pieces = problem.in_blocks(deal_rows(seed, group, count, problem.num_rows))

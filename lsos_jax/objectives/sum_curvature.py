@@ -9,15 +9,18 @@ import jax.numpy as jnp
 from lsos_jax._core.cost import PRODUCT_SPEEDUP
 from lsos_jax._core.numerics import positive_or_one
 from lsos_jax._core.random import mix
+from lsos_jax._core.vectors import total
 from lsos_jax.curvature.preconditioner import Preconditioner
 from lsos_jax.objectives.curvature import (
     MOST_DENSE,
+    NEVER_DENSE,
     DenseBlocks,
     Estimate,
     Estimator,
     Form,
     Request,
 )
+from lsos_jax.objectives.residual_curvature import JacobianRows, form_for
 
 if TYPE_CHECKING:
     from lsos_jax.objectives.sum_problem import SumProblem, SumSample, Term
@@ -29,12 +32,14 @@ _SMALL = 64
 
 
 def estimator_for(problem: "SumProblem", form: Form) -> Estimator:
+    if problem.table.num_residuals and form == "best":
+        form = form_for(problem)
     dear = problem.size**3 > max(PRODUCT_SPEEDUP * problem.work, _SMALL**3)
     if problem.table.looks_up and problem.has_function and dear and problem.size <= MOST_DENSE:
         form = "diagonal"  # it is nearly as good for such rows, and the Hessian is in reserve
     own = [term.problem.estimator(form) for term in problem.terms]
     joined = [own[0].joins(each) for each in own]
-    affordable = problem.size <= max(MOST_DENSE, _LONGER * own[0].block_length)
+    affordable = problem.size <= max(MOST_DENSE, _LONGER * min(own[0].block_length, NEVER_DENSE))
     if affordable and form != "diagonal" and not all(joined):
         return DenseSum(problem, [term.problem.estimator("dense") for term in problem.terms])
     kept = zip(own, joined, strict=True)
@@ -52,6 +57,11 @@ class _OfTerms(Estimator):
         by_work = sum(each.interval * each.problem.work for each in estimators) // problem.work
         self.interval, self.large_decrease = max(first.interval, by_work), first.large_decrease
         self.proximal = first.proximal and problem.convex
+        self.gauss_newton, self.geodesic = first.gauss_newton, first.geodesic
+
+    def curving(self, sample: Any, step: jax.Array) -> jax.Array:
+        pairs = zip(self._estimators, sample.pairs, strict=True)
+        return total([term.weigh(own.curving(part, step)) for own, (term, part) in pairs])
 
     def _estimates(self, sample: "SumSample", ridge: jax.Array, request: Request) -> list[Estimate]:
         """Each term's, times its weight."""
@@ -100,7 +110,9 @@ class FormOfTable(_OfTerms):
         return self._estimators[0].form(alike, sum(others, ridge), request)
 
     def blank(self, factorised: bool) -> Preconditioner:
-        return self._estimators[0].blank(factorised)
+        first = self._estimators[0]
+        has_all_rows = isinstance(first, JacobianRows)
+        return (JacobianRows(self.problem) if has_all_rows else first).blank(factorised)
 
 
 def _added(estimates: list[Estimate]) -> Estimate:

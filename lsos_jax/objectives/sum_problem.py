@@ -77,6 +77,8 @@ class SumProblem(Problem):
         box = dataclasses.replace(self.penalty, ridge=jnp.zeros((), self.dtype))
         self.terms = [term._replace(problem=term.problem.with_penalty(box)) for term in terms]
         self.has_rows, self.num_outputs = table.has_rows, table.num_outputs
+        self.has_reverse_mode = all(each.has_reverse_mode for each in own)
+        self.is_iterative = any(each.is_iterative for each in own)
         self.lazy = any(each.lazy for each in own)
         self.shift_invariant = all(each.shift_invariant for each in own)
 
@@ -87,6 +89,14 @@ class SumProblem(Problem):
     @property
     def has_function(self) -> bool:
         return not self.terms[-1].problem.has_rows
+
+    @property
+    def num_residuals(self) -> int:
+        return sum(term.problem.num_residuals for term in self.terms)
+
+    def require_hessian(self, x: jax.Array) -> None:
+        for term in self.terms:
+            term.problem.require_hessian(x)
 
     def sample(self, x: jax.Array, rows: jax.Array | None = None) -> "SumSample":
         return SumSample(self, x, rows)

@@ -43,9 +43,9 @@ def covariance(
             gradients of the rows' losses about their mean. That suits any loss, and sampling
             weights. If false, H^-1 / sum w_i, which suits a negative log-likelihood, and weights
             that count rows. `least_squares` and `tweedie` multiply it by Pearson's estimate of
-            the dispersion. In a `sum_of`, each term with rows adds its B times its weight squared;
-            and without `robust`, all rows must have one weight 1 / K, which gives H^-1 / K. A
-            `function` alone has only H^-1.
+            the dispersion, and `nonlinear_least_squares` gives s^2 (J'J)^-1. In a `sum_of`, each
+            term with rows adds its B times its weight squared; and without `robust`, all rows must
+            have one weight 1 / K, which gives H^-1 / K. A `function` alone has only H^-1.
     """
     return _checked(objective, params, data, robust).matrix
 
@@ -122,7 +122,7 @@ def _estimate(problem: Problem, params: PyTree, robust: bool) -> _Covariance:
     given = flatten(params)
     x = problem.penalty.project(given)
     point = problem.evaluate(x)
-    around = Surroundings(problem, point)
+    around = Surroundings(problem, point, robust)
     directions = around.directions()
     step, near = _newton_step(problem, point, around, directions)
     inverse = around.inverse(directions, jnp.where(near, step, 0))
@@ -176,6 +176,6 @@ def _dispersions(problem: Problem, x: jax.Array, inverse: Inverse) -> jax.Array:
     everything = problem.sample(x)
     sums = problem.sum_shards(everything.total(lambda part: part.pearson_sums()))
     ranks = jnp.round(jnp.sum(inverse.ranks.reshape(-1, problem.num_outputs), axis=0))
-    freedom = 1 - ranks / problem.total_weight
+    freedom = max(problem.residuals_a_row, 1) - ranks / problem.total_weight
     each = ratio(sums / everything.count, freedom) * nan_unless(freedom > 0, x)
     return jnp.tile(each, problem.size // problem.num_outputs)

@@ -81,6 +81,7 @@ def _tangents(params: PyTree, end: _End, inputs: PyTree, moving: list[Any]) -> A
 def _inspect(problem: Problem, end: _End) -> tuple[jax.Array, jax.Array]:
     """The free entries, and whether the run ended where a derivative means something."""
     x = flatten(end.params)
+    problem.require_hessian(x)
 
     def at_minimum(_: jax.Array) -> jax.Array:
         """A `tol` below rounding stalls a run at the right answer."""

@@ -67,10 +67,10 @@ class Surroundings:
         defined: whether the Hessian is finite on the entries that are free.
     """
 
-    def __init__(self, problem: Problem, point: Point) -> None:
+    def __init__(self, problem: Problem, point: Point, robust: bool) -> None:
         self._problem, self._point = problem, point
         self._everything = problem.around(point)
-        self._hessian_times = apart(functools.partial(_hessian_times, problem))
+        self._hessian_times = apart(functools.partial(_hessian_times, problem, robust))
         identity = jnp.eye(problem.size, dtype=problem.dtype)
         hessian = self._hessian_times(self._everything.x, identity)
         free = ~problem.penalty.active(point.x)
@@ -145,11 +145,12 @@ class Surroundings:
         return jnp.where(self.counted[:, None], images, basis)
 
 
-def _hessian_times(problem: Problem, x: jax.Array, basis: jax.Array) -> jax.Array:
+def _hessian_times(problem: Problem, robust: bool, x: jax.Array, basis: jax.Array) -> jax.Array:
     """H T, in one pass over lazy rows."""
 
     def of(part: Sample) -> jax.Array:
-        return part.problem.matrix_of(part.loss_hessian(), basis.T)
+        product = part.loss_hessian() if robust else problem.information(part)
+        return part.problem.matrix_of(product, basis.T)
 
     return problem.sample(x).total(of).T + problem.ridge.reshape(-1, 1) * basis
 

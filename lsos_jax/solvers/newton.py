@@ -75,7 +75,7 @@ class _System:
 
     def __init__(self, test: StoppingTest, precondition: LinearMap) -> None:
         self._test, self._precondition, grad = test, precondition, test.grad
-        self._hessian = test.problem.around(test.point).hessian()
+        self._hessian = test.problem.hessian_at(test.point, test.curvature.diagonal)
         self._least = least_curvatures(test.problem, test.curvature.diagonal)
         noise = draw_noise(jnp.uint32(1), jnp.arange(len(grad)), grad.dtype)
         self._random, self._floor = test.on_free(noise * self._least**0.5), test.floor()

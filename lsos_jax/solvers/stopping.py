@@ -181,7 +181,10 @@ class StoppingTest:
     def rounding(self) -> Rounding:
         value, size = self.point.value, jnp.abs(self.point.value) + jnp.abs(self._progress.decrease)
         extent = jnp.minimum(self.extent, size / (_PRECISE * epsilon(value)))
-        return Rounding(rounding_of_x(extent), rounding(value, extent))
+        of_value = rounding(value, extent)
+        if self.problem.is_iterative:
+            of_value += self.acceptable.offset**2 * jnp.abs(value)
+        return Rounding(rounding_of_x(extent), of_value)
 
     def is_credible(self, end: Point, decrease: jax.Array, level: jax.Array) -> jax.Array:
         """Along a flat direction, slopes are all rounding, and far out so are values.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from lsos_jax._core.control import repeat
 from lsos_jax._core.fusion import materialised
-from lsos_jax._core.numerics import finite_or, ratio
+from lsos_jax._core.numerics import dots, finite_or, ratio
 from lsos_jax._core.trees import select
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.parts.monotone import Segment
@@ -46,6 +46,7 @@ def line_search(
     only_evaluate: jax.Array,
     strict: jax.Array,
     off_saddle: jax.Array,
+    bend: jax.Array | None,
 ) -> Found:
     """From t = 1, shorten the step until it decreases enough, or lengthen it while it ends steeply.
 
@@ -56,6 +57,7 @@ def line_search(
         strict: a trial must lower the value visibly, or the gradient's norm, or be the whole step
             and end level. Near the end, steps that only rounding favours would let x drift.
         off_saddle: the path has negative curvature, so a short enough step falls without a slope.
+        bend: its term in t^2, by which the slopes at its ends differ from those along the chord.
     """
 
     start, (slack, visible) = test.point, test.rounding()
@@ -66,6 +68,9 @@ def line_search(
         first, last, decrease = Segment.between(
             start, end, problem.penalty.rise(start.x, end.x), visible
         )
+        if bend is not None:
+            before, after = dots((start.grad, bend), (end.grad, bend))
+            first, last = first - t**2 * before, last + t**2 * after
         enough = decrease > -_SUFFICIENT_DECREASE * first + best.decrease - slack
         level = (t == 1) & (jnp.abs(last) < -_LEVEL * first)
         enough &= test.is_credible(end, decrease, level)
@@ -81,8 +86,10 @@ def line_search(
         longer = good & (t >= 1) & (t < _LONGEST) & (last < _STEEP * first - slack)
         hopeless = ((first == 0) & (last == 0)) | (strict & (decrease > -visible))
         shorter = failed & (off_saddle | ~hopeless)
-        # To the minimum of the parabola with that first slope and decrease, within limits.
-        fraction = jnp.clip(finite_or(ratio(-first / 2, -first - decrease), 0), 0.1, 0.5)
+        # To the minimum of the parabola with that first slope and decrease, within limits. Along a
+        # bent path the objective rises so steeply that this would be far too short.
+        fraction = finite_or(ratio(-first / 2, -first - decrease), 0)
+        fraction = jnp.clip(fraction, 0.1 if bend is None else 0.5, 0.5)
         again = (longer | shorter) & (best.trials < _MAX_TRIALS) & ~only_evaluate
         return (t * jnp.where(longer, _GROWTH, fraction), best), again
 

@@ -14,16 +14,17 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.control import branch, when
-from lsos_jax._core.numerics import dots, epsilon, nan_unless, ratio, sums
+from lsos_jax._core.numerics import dots, nan_unless, ratio, sums
 from lsos_jax._core.random import seed_from
 from lsos_jax._core.trees import cast_like, select
 from lsos_jax._core.vectors import all_finite
-from lsos_jax.curvature.preconditioner import restricted, usable
+from lsos_jax.curvature.preconditioner import LinearMap, restricted, usable
 from lsos_jax.objectives.blocks import num_levels
 from lsos_jax.objectives.curvature import Curvature, Request
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.parts.protocols import Move
 from lsos_jax.solvers.auto.active_set import Face, proximal_step
+from lsos_jax.solvers.auto.damping import adapted, damping_of, with_scaling
 from lsos_jax.solvers.auto.line_search import Found, line_search
 from lsos_jax.solvers.auto.state import NEWTON, QUASI_NEWTON, STALE, START, AutoState, LastHessian
 from lsos_jax.solvers.newton import Newton, newton
@@ -36,11 +37,8 @@ _OUTDATED = 1e-3
 """M is outdated by a step whose decrease is this fraction of the objective's `_size`."""
 _SAMPLE_STEPS = 100
 """The most steps for each sample, which may have no minimum."""
-_MORE_DAMPING, _LEAST_DAMPING = 16, 1e-16
 _LITTLE_DAMPING = 1e-5
 """Below this, the fit has settled: see `Request.settled`."""
-_OWN_SIZE = 0.01
-"""For the damping, to double an entry counts as at least this fraction of the objective."""
 _WIDEN, _NARROW = 4, 2
 """The radius in lengths of the last step, if that was taken whole, and if it was shortened."""
 _MARGIN = 16
@@ -59,6 +57,8 @@ class Proposal(NamedTuple):
     """With bounds or l1, the box on which to project."""
     solve: Newton
     """What the Newton solve has found, if there was one."""
+    inverse: LinearMap
+    """v -> M^-1 v, damped and on the free entries."""
 
 
 class Outcome(NamedTuple):
@@ -82,12 +82,12 @@ class Iteration:
     def __call__(self, old: AutoState, key: jax.Array) -> tuple[AutoState, Move]:
         # 1. Renew M, if it is stale.
         state, renewal_passes = self._with_fresh_curvature(old, key)
-        state, point = self._with_scaling(state), old.point
+        state, point = with_scaling(state), old.point
 
         # 2. Find a direction. Newton's also makes the stopping test.
         progress = Progress(old.initial_value - point.value, old.grad_scale)
         test = StoppingTest(self._sample(old.level), point, state.curvature, progress)
-        direction, gamma, face, solve = self._propose(state, test)
+        direction, gamma, face, solve, inverse = self._propose(state, test)
         verdict = solve.verdict.or_earlier(old.verdict.converged & ~solve.is_saddle)
         weighted = direction * usable(state.curvature.diagonal)
         decrement, square_length = dots((-test.grad, direction), (weighted, direction))
@@ -106,13 +106,20 @@ class Iteration:
 
         # 4. Search along the direction, cut to the radius and projected on the box. Until there is
         # a radius, the linear model may predict a decrease of |f| at most. With an acceptable
-        # verdict, the step is tiny or leads off a saddle, and stays whole.
+        # verdict, the step is tiny or leads off a saddle, and stays whole. The path bends with the
+        # residuals, if the objective has any.
         length = jnp.sqrt(square_length)
         room = jnp.where(old.radius > 0, ratio(old.radius, length), ratio(point.scale, decrement))
         cut = jnp.where((room > 0) & (room < 1) & ~verdict.acceptable, room, 1)
+        bend = None
+        if self.estimator.geodesic:
+            curves = searches & (state.age == 0) & (old.phase == QUASI_NEWTON)
+            bend = self._bend(state, cut * direction, cut * length, inverse, curves)
+            renewal_passes += curves
 
         def path(t: jax.Array) -> jax.Array:
             x = point.x + t * cut * direction
+            x = x if bend is None else x + t**2 * bend
             return jnp.where(new_rows, point.x, x if face is None else face.project(x))
 
         found = line_search(
@@ -123,6 +130,7 @@ class Iteration:
             only_evaluate=new_rows,
             strict=verdict.acceptable & (solve.excess == 0),
             off_saddle=solve.is_saddle,
+            bend=bend,
         )
         visible = test.rounding().of_value
         failed = searches & (found.step < 1) & ~(found.decrease > visible + _POOR * cut * decrement)
@@ -143,7 +151,9 @@ class Iteration:
             level=level,
         )
         state = self._with_radius(state, found, cut * length, searches & ~failed)
-        state = self._with_damping(state, found, searches)
+        if old.damping is not None:
+            damping = adapted(old.damping, self.estimator, found, cut, decrement, square_length)
+            state = state._replace(damping=jnp.where(searches, damping, old.damping))
         state = self._with_pair_and_phase(
             state, point, found, Outcome(new_rows, failed, needs_newton)
         )
@@ -185,19 +195,6 @@ class Iteration:
         state = state._replace(curvature=curvature, age=age, last_hessian=last)
         return state, jnp.where(renews, passes, 0)
 
-    def _with_scaling(self, state: AutoState) -> AutoState:
-        """An entry whose curvature fades could take any step, and be lost on a plateau.
-
-        So it is damped by its largest curvature so far, as in MINPACK, and at least by one that
-        makes its own size matter. An entry that starts at zero has no size, and may have far to go.
-        """
-        if state.scaling is None:
-            return state
-        own_size = _OWN_SIZE * ratio(state.point.scale, state.point.x**2)
-        known = jnp.where(state.k == 0, own_size, state.scaling)
-        largest = jnp.where(known > 0, jnp.maximum(known, state.curvature.diagonal), 0)
-        return state._replace(scaling=largest)
-
     def _propose(self, state: AutoState, test: StoppingTest) -> Proposal:
         """The L-BFGS direction over the damped M, or Newton's, in the free entries."""
         is_newton, grad = state.phase == NEWTON, test.grad
@@ -206,10 +203,7 @@ class Iteration:
             diagonal, dense = usable(state.curvature.diagonal), self.estimator.dense
             face = Face.at(self.penalty, state.point.x, grad, diagonal, dense, frees_all=is_newton)
             free = face.free
-        damping = None if state.damping is None else jnp.where(is_newton, 0, state.damping)
-        if damping is not None and state.scaling is not None:
-            factors = ratio(state.scaling, state.curvature.diagonal)
-            damping *= jnp.clip(factors, 1, 1 / epsilon(factors))
+        damping = damping_of(state, self.estimator)
         inverse = restricted(state.curvature.preconditioner.inverse(damping, free), free)
 
         ascent, gamma = state.pairs.apply_fitted(grad if free is None else free * grad, inverse)
@@ -225,7 +219,26 @@ class Iteration:
             return found._replace(direction=jnp.where(tries_zero, -state.point.x, found.direction))
 
         found = when(is_newton, by_newton, Newton.skipped(direction))
-        return Proposal(found.direction, gamma, face, found)
+        return Proposal(found.direction, gamma, face, found, inverse)
+
+    def _bend(
+        self,
+        state: AutoState,
+        step: jax.Array,
+        length: jax.Array,
+        inverse: LinearMap,
+        wanted: jax.Array,
+    ) -> jax.Array:
+        """Half of Transtrum and Sethna's geodesic acceleration, for the path x + t step + t^2 bend.
+
+        Along that, the residuals change as nearly in a straight line as they can. A bend longer
+        than the step means that no such expansion holds, and is dropped.
+        """
+        sample = self._sample(state.level).sample(state.point.x)
+        zeros = jnp.zeros_like(step)
+        bend = when(wanted, lambda _: -inverse(self.estimator.curving(sample, step)) / 2, zeros)
+        (square,) = dots((bend * usable(state.curvature.diagonal), bend))
+        return jnp.where(square < length**2, bend, 0)
 
     def _has_less_excess(self, end: Point, test: StoppingTest, before: jax.Array) -> jax.Array:
         """Whether Newton's step has served a parameter whose units are too small for the value."""
@@ -255,15 +268,6 @@ class Iteration:
         wider = jnp.maximum(state.radius, _WIDEN * reach)
         radius = jnp.where(found.step < 1, _NARROW * reach, wider)
         return state._replace(radius=jnp.where(succeeded, radius, state.radius))
-
-    def _with_damping(self, state: AutoState, found: Found, searched: jax.Array) -> AutoState:
-        """It grows where the quadratic model has misled, and shrinks otherwise."""
-        if state.damping is None:
-            return state
-        misled = found.step < 1 if self.estimator.follows_active_set else found.not_quadratic
-        factor = jnp.where(misled, _MORE_DAMPING, self.estimator.less_damping)
-        damping = jnp.clip(state.damping * factor, _LEAST_DAMPING, 1)
-        return state._replace(damping=jnp.where(searched, damping, state.damping))
 
     def _with_pair_and_phase(
         self, state: AutoState, old: Point, found: Found, outcome: Outcome

@@ -1,0 +1,206 @@
+"""Nonlinear least squares: a loss that is half a squared residual, whose Jacobian J is known."""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from lsos_jax._core.calculus import exact_hessian_product, forward_jacobian
+from lsos_jax._core.control import sum_over
+from lsos_jax._core.fusion import apart
+from lsos_jax._core.numerics import dot, times
+from lsos_jax._core.trees import PyTree, pytree
+from lsos_jax.objectives.base import Objective
+from lsos_jax.objectives.curvature import Estimator, Form
+from lsos_jax.objectives.faults import residuals_not_finite
+from lsos_jax.objectives.general import FiniteSum, GeneralProblem, GeneralSample
+from lsos_jax.objectives.penalty import Bounds, Penalty
+from lsos_jax.objectives.problem import Problem
+from lsos_jax.objectives.residual_curvature import estimator_for
+from lsos_jax.objectives.sample import LinearMap
+
+_NO_HESSIAN = (
+    "The derivative of a solution needs the objective's Hessian, and this residual has no second "
+    "derivative: its first comes from a callback or from a rule that JAX cannot differentiate. "
+    "Write that rule in JAX, or pass the inputs of the fit through jax.lax.stop_gradient."
+)
+
+
+def nonlinear_least_squares(
+    residual: Callable[[PyTree, PyTree], PyTree],
+    l2: PyTree = 0.0,
+    *,
+    l1: PyTree = None,
+    bounds: Bounds | None = None,
+) -> Objective:
+    """The mean of `|residual(params, example)|^2 / 2` over the data, with `finite_sum`'s penalties.
+
+    `lsos_auto` then takes the steps of Levenberg and Marquardt.
+
+    Args:
+        residual: a function that returns a real scalar, an array or a pytree of arrays. It needs
+            first derivatives, in forward or in reverse mode.
+        l2: as in `finite_sum`, like the other arguments and the data.
+
+    Returns:
+        The objective.
+
+    Examples:
+        >>> import lsos_jax as lsos
+        >>> objective = nonlinear_least_squares(lambda rate, row: jnp.exp(-rate * row[0]) - row[1])
+        >>> data = jnp.array([1.0, 2.0, 3.0]), jnp.array([0.5, 0.25, 0.125])
+        >>> result = lsos.solve(lsos.lsos_auto(objective), 0.0, jax.random.key(0), data)
+        >>> round(float(result.params), 4)
+        0.6931
+    """
+    if not callable(residual):
+        raise TypeError(f"residual must be a function residual(params, example), got {residual!r}.")
+    return NonlinearLeastSquares(Penalty.checked(l2, l1, bounds), residual, False)
+
+
+@pytree
+class NonlinearLeastSquares(FiniteSum):
+    """Its `loss` is the residual."""
+
+    def _signature(self) -> tuple[str, dict[str, Any]]:
+        return "nonlinear_least_squares", {"loss": self.loss}
+
+    def bind(self, params: PyTree, data: PyTree) -> Problem:
+        return ResidualProblem(self, params, data)
+
+    def _checked(self, output: Any, dtype: Any) -> jax.Array:
+        """As one vector."""
+        leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(output)]
+        if any(map(jnp.iscomplexobj, leaves)):
+            raise TypeError(
+                "The residual is complex. Return its real and imaginary parts, as (r.real, r.imag)."
+            )
+        if not sum(leaf.size for leaf in leaves):
+            raise ValueError(f"The residual is empty: it returned {output!r}.")
+        return jnp.concatenate([leaf.astype(dtype) for leaf in leaves])
+
+
+class ResidualProblem(GeneralProblem):
+    has_dispersion = True
+
+    def __init__(self, objective: Any, params: PyTree, data: PyTree) -> None:
+        super().__init__(objective, params, data)
+        (self.residuals_a_row,) = objective.loss.program.jaxpr.outvars[0].aval.shape
+        # Forward mode takes a sweep for each parameter. Reverse mode takes one for each residual,
+        # which repeats the work that rows share.
+        sweep = self.row_cost.plus(self.shared_cost)
+        by_rows = self.num_rows * self.residuals_a_row * (sweep.work + self.size)
+        cheaper = self.size * self.work <= by_rows
+        self._by_columns = self.modes.forward and (cheaper or not self.modes.reverse)
+        sweeps = self.forward_entries if self._by_columns else self.residuals_a_row * sweep.entries
+        self.jacobian_entries = sweeps + self.residuals_a_row * self.size
+        self._jacobian = apart(copy.copy(self)._jacobian_of)
+
+    def _sample(self, x: jax.Array, rows: jax.Array | None) -> "ResidualSample":
+        return ResidualSample(self, x, rows)
+
+    def estimator(self, form: Form = "best") -> Estimator:
+        return estimator_for(self, form)
+
+    def loss(self, x: jax.Array, example: PyTree) -> jax.Array:
+        return jnp.sum(self.output(x, example) ** 2) / 2
+
+    def faults_at(self, x: jax.Array, with_grad: bool) -> dict[str, jax.Array]:
+        own = residuals_not_finite(self, x) if with_grad else {}
+        return super().faults_at(x, with_grad) | own
+
+    def information(self, part: Any) -> LinearMap:
+        return part.gauss_newton()
+
+    def require_hessian(self, x: jax.Array) -> None:
+        examples, weights = self.gather(jnp.zeros(1, jnp.int32))
+
+        def loss(x: jax.Array) -> jax.Array:
+            return self.losses(x, examples, weights)[0]
+
+        if exact_hessian_product(loss, x, self.modes) is None:
+            raise TypeError(_NO_HESSIAN)
+
+    def weighted_jacobian(
+        self, x: jax.Array, rows: jax.Array | None, count: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """r and J of these rows, scaled so that J'J and J'r are their parts of means of `count`."""
+        examples, weights = self.gather(rows)
+        roots = jnp.sqrt(weights / count)
+        r, J = (self.weigh(roots, a) for a in self._jacobian(self.shared(x), examples))
+        return r.ravel(), J.reshape(-1, self.size)
+
+    def _jacobian_of(self, x: jax.Array, examples: PyTree) -> tuple[jax.Array, jax.Array]:
+        """The rows' residuals; and their derivatives, with a last axis for the entries of x."""
+        if self._by_columns:
+            outputs = jax.vmap(self.output, (None, 0))
+            residuals, columns = forward_jacobian(lambda x: outputs(x, examples), x)
+            return residuals, jnp.moveaxis(columns, 0, -1)
+
+        def of_row(example: PyTree) -> tuple[jax.Array, jax.Array]:
+            residual, backward = self.modes.vjp(lambda x: self.output(x, example), x)
+            return residual, jax.vmap(backward)(jnp.eye(len(residual), dtype=self.dtype))
+
+        return jax.vmap(of_row)(examples)
+
+
+class ResidualSample(GeneralSample):
+    problem: ResidualProblem
+
+    def sum_jacobians(self, of: Callable[[jax.Array, jax.Array], Any]) -> Any:
+        """The sum of `of(r, J)` over blocks of all rows."""
+        problem = self.problem
+        blocks = problem.in_blocks(extra=problem.jacobian_entries)
+
+        def term(rows: jax.Array | None) -> Any:
+            return of(*problem.weighted_jacobian(self.x, rows, self.count))
+
+        if len(blocks) == 1:
+            return term(None)
+        traced = jax.checkpoint(term, prevent_cse=False)
+        return sum_over(traced, blocks, jax.eval_shape(traced, blocks[0]))
+
+    def _loss_and_grad_sums(self) -> tuple[jax.Array, jax.Array]:
+        """In forward mode a gradient costs the whole Jacobian, whose code it can then share."""
+        if self.problem.modes.reverse or self.rows is not None:
+            return super()._loss_and_grad_sums()
+        sums = self.sum_jacobians(lambda r, J: (dot(r, r) / 2, times(J.T, r)))
+        return jax.tree.map(lambda a: self.count * a, sums)
+
+    def curving(self, step: jax.Array) -> jax.Array:
+        """J' times the residuals' second difference along the step, for this device's rows."""
+        far = self.problem.penalty.project(self.x + 2 * step)
+        ahead = jnp.stack([(self.x + far) / 2, far])
+
+        def difference(residuals: LinearMap, here: jax.Array, _: LinearMap) -> jax.Array:
+            near, far = jax.vmap(residuals)(ahead)
+            return (far - near) - (near - here)
+
+        return self._pulled_back(difference) / self.count
+
+    def gauss_newton(self) -> LinearMap:
+        """The function v -> J'J v, which is the mean over the rows."""
+
+        def push(v: jax.Array, residuals: LinearMap, here: jax.Array, back: LinearMap) -> jax.Array:
+            if self.problem.modes.forward:
+                return jax.jvp(residuals, (self.x,), (v,))[1]
+            return jax.vjp(back, here)[1](v)[0]
+
+        return lambda v: self._mean(self._pulled_back(functools.partial(push, v)))
+
+    def _pulled_back(self, of: Callable[..., jax.Array]) -> jax.Array:
+        """The weighted sum over blocks of J'u, for u = `of(the function r, r(x), u -> J'u)`."""
+        problem = self.problem
+
+        def term(examples: PyTree, weights: jax.Array) -> jax.Array:
+            residuals = functools.partial(problem.outputs, examples=examples, weights=weights)
+            here, backward = problem.modes.vjp(residuals, self.x)
+            return backward(problem.weigh(weights, of(residuals, here, backward)))
+
+        return self.over_blocks(term, self.x)
+
+    def pearson_sums(self) -> jax.Array:
+        return 2 * self._loss_sum()[None]
