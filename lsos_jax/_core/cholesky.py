@@ -4,16 +4,17 @@ After a factorisation its threads go on spinning, on the cores that XLA needs fo
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from lsos_jax._core.control import batch_max, blocks_of, one_at_a_time
-from lsos_jax._core.numerics import dot, take
+from lsos_jax._core.numerics import dot, finite_or, take
 
-_UNBLOCKED, _BLOCK, _WORTH_THREADS = 64, 16, 384
+_UNBLOCKED, _BLOCK, WORTH_THREADS = 64, 16, 384
 """The most rows for elimination row by row; those of a block; and the fewest for LAPACK."""
 
 
@@ -22,12 +23,25 @@ def inverse_cholesky(matrix: jax.Array, free: jax.Array | None = None) -> jax.Ar
 
     The others' rows and columns count as the identity's. W has NaNs unless A is positive definite.
     """
-    if free is not None:
-        matrix = jnp.where(jnp.outer(free, free), matrix, jnp.eye(len(free), dtype=matrix.dtype))
-    if len(matrix) >= _WORTH_THREADS:
+    matrix = _on_free(matrix, free)
+    if len(matrix) >= WORTH_THREADS:
         return one_at_a_time(lambda: _by_library(matrix))
     on_cpu = _by_rows if len(matrix) <= _UNBLOCKED else functools.partial(_free_first, free)
     return lax.platform_dependent(matrix, cpu=on_cpu, default=_by_library)
+
+
+def cholesky_solver(matrix: jax.Array, free: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
+    """v -> A^-1 v by the library's routines; or v -> v, unless A is positive definite."""
+    factor = one_at_a_time(
+        lambda: lax.linalg.cholesky(_on_free(matrix, free), symmetrize_input=False)
+    )
+    return lambda v: finite_or(one_at_a_time(lambda: cho_solve((factor, True), v)), v)
+
+
+def _on_free(matrix: jax.Array, free: jax.Array | None) -> jax.Array:
+    if free is None:
+        return matrix
+    return jnp.where(jnp.outer(free, free), matrix, jnp.eye(len(free), dtype=matrix.dtype))
 
 
 def _by_library(matrix: jax.Array) -> jax.Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.cholesky import inverse_cholesky
+from lsos_jax._core.cholesky import WORTH_THREADS, cholesky_solver, inverse_cholesky
 from lsos_jax._core.control import branch, map_stacks, when
 from lsos_jax._core.numerics import diagonal_of, dot, epsilon, finite_or, in_units_of, times
 from lsos_jax.curvature.preconditioner import LinearMap, Preconditioner
@@ -38,7 +38,16 @@ class Dense(NamedTuple):
         return cls(diagonal, map_stacks(scaled, blocks, *vectors))
 
     def inverse(self, damping: jax.Array | None, free: jax.Array | None) -> LinearMap:
-        return self.factorised(damping, free).inverse(None, None)
+        """For a few vectors, a long factor is not worth inverting."""
+        if len(self.blocks) > 1 or len(self.diagonal) < WORTH_THREADS:
+            return self.factorised(damping, free).inverse(None, None)
+        solve = cholesky_solver(self.blocks[0] + jnp.diag(self._shift(damping)), free)
+        roots = lax.rsqrt(self.diagonal)
+        return lambda v: roots * solve(roots * v)
+
+    def _shift(self, damping: jax.Array | None) -> jax.Array:
+        least = jnp.full_like(self.diagonal, epsilon(self.diagonal) ** (2 / 3))
+        return least + (0 if damping is None else damping)
 
     def times(self, v: jax.Array) -> jax.Array:
         roots = jnp.sqrt(self.diagonal)
@@ -48,8 +57,7 @@ class Dense(NamedTuple):
         self, damping: jax.Array | None = None, free: jax.Array | None = None
     ) -> "Cholesky":
         identity = jnp.eye(self.blocks.shape[1], dtype=self.blocks.dtype)
-        shift = jnp.full_like(self.diagonal, epsilon(identity) ** (2 / 3))
-        shift += 0 if damping is None else damping
+        shift = self._shift(damping)
 
         def factor(
             block: jax.Array, diagonal: jax.Array, shift: jax.Array, free: jax.Array | None

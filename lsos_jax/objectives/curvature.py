@@ -71,13 +71,14 @@ class Estimator(abc.ABC):
         proximal: whether, under bounds or l1, it is worth many factorisations to save a pass.
         gauss_newton: whether M is J'J for the Jacobian J of residuals, and no estimate of that.
         geodesic: whether it pays to bend the steps, by `curving`.
+        free: whether an estimate needs no pass on the sample that has given the gradient.
     """
 
     passes: float = 1
     hessian_passes: float | None = None
     interval, block_length = 20, 0
     large_decrease = 0.2
-    dense = proximal = gauss_newton = geodesic = False
+    dense = proximal = gauss_newton = geodesic = free = False
 
     def __init__(self, problem: Any) -> None:
         self.problem = problem

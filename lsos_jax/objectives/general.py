@@ -31,7 +31,7 @@ from lsos_jax.objectives.curvature import Estimator, Form
 from lsos_jax.objectives.faults import harmful_infinities, nans
 from lsos_jax.objectives.general_curvature import estimator_for
 from lsos_jax.objectives.penalty import Bounds, Penalty
-from lsos_jax.objectives.problem import PASS_ENTRIES, Problem, flatten, scalar_loss
+from lsos_jax.objectives.problem import PASS_ENTRIES, Problem, scalar_loss
 from lsos_jax.objectives.sample import Line, LinearMap, Sample, Three
 
 T = TypeVar("T")
@@ -130,10 +130,6 @@ def _as_traced(dtype: Any) -> Any:
     return jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
 
 
-def _avals(program: Any) -> list[Any]:
-    return [variable.aval for variable in program.invars]
-
-
 def _warn_if_sparse(data: Dataset, name: str) -> None:
     if data.features.num_stored < _VERY_SPARSE * math.prod(data.shape):
         warn_once(
@@ -155,9 +151,14 @@ class GeneralProblem(Problem):
         self.forward_entries = min(self.size, AT_ONCE) * costs(program, by_row, False)[0].entries
         self.looks_up = self.has_rows and sum(self.row_cost) < self.size
         self._is_foreign = is_foreign(program)
-        example = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in _avals(program)[shared:]]
-        self.modes = Modes.of(program, self.loss, flatten(params), example)
+        self.modes = self._modes_of(program, shared)
         self.has_reverse_mode, self.is_iterative = self.modes.reverse, uses(program, "while")
+
+    def _modes_of(self, program: Any, num_shared: int) -> Modes:
+        """Those in which the derivatives are taken."""
+        shapes = (variable.aval for variable in program.invars[num_shared:])
+        example = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in shapes]
+        return Modes.of(program, self.loss, jax.ShapeDtypeStruct((self.size,), self.dtype), example)
 
     def sample(self, x: jax.Array, rows: jax.Array | None = None) -> Sample:
         if rows is None and (self.lazy or self.level is not None):

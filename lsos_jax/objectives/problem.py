@@ -215,15 +215,21 @@ class Problem(abc.ABC):
         return apart(copy.copy(self)._evaluate)  # a copy, so that no cycle keeps tracers alive
 
     def _evaluate(self, x: jax.Array) -> Point:
+        return self.evaluated(x)[0]
+
+    def evaluated(self, x: jax.Array) -> tuple[Point, Sample]:
+        """The point, and all rows there, which may hold on to what the pass has computed."""
         penalty = self.penalty
         x = flatten(self.unflatten(x)) if self._mixed else x  # as the user's dtypes round it
-        value, grad = self.sample(x).value_and_grad()
+        everything = self.sample(x)
+        value, grad = everything.value_and_grad()
         if penalty.bounded:
             singular = jnp.any(penalty.on_bound(x)) & ~jnp.isfinite(grad).all()
             grad = branch(
                 singular & jnp.isfinite(value), lambda: self._grad_on_bounds(x, grad), grad
             )
-        return Point(x, penalty.add_to(value, x), grad, norm(penalty.least_subgradient(x, grad)))
+        grad_norm = norm(penalty.least_subgradient(x, grad))
+        return Point(x, penalty.add_to(value, x), grad, grad_norm), everything
 
     def _grad_on_bounds(self, x: jax.Array, grad: jax.Array) -> jax.Array:
         """The gradient from just inside, if it presses each singular entry against its bound."""

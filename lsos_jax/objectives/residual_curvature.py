@@ -13,6 +13,7 @@ from lsos_jax._core.numerics import diagonal_of, dot, finite_or, sum_rows
 from lsos_jax.curvature.low_rank import LowRank
 from lsos_jax.curvature.preconditioner import Preconditioner, usable
 from lsos_jax.objectives import general_curvature
+from lsos_jax.objectives.blocks import num_levels
 from lsos_jax.objectives.curvature import (
     MOST_DENSE,
     DenseBlocks,
@@ -31,7 +32,7 @@ _LONGEST, _MOST_ENTRIES = 4096, 2**25
 _MOST_PASSES, _NEARLY_SQUARE = 200, 8
 """J'J is formed if that takes the time of so many passes at most, or if J has so few rows for each
 column that it takes not much longer than the factorisation."""
-_FEW = 16
+FEW = 16
 """Up to so many parameters, a few L-BFGS pairs learn how a valley bends, without a further pass."""
 _PROBE = 0.1
 """The fraction of a step over which the residuals' second derivative is measured."""
@@ -60,7 +61,7 @@ class _GaussNewton(Estimator):
     interval = 1
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.geodesic = problem, problem.size > _FEW
+        self.problem, self.geodesic = problem, problem.size > FEW
         if self.geodesic:
             self.large_decrease = 0
 
@@ -74,9 +75,12 @@ class NormalMatrix(_GaussNewton, DenseBlocks):
 
     sampled = False
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: "ResidualProblem") -> None:
         super().__init__(problem)
         self.block_length = problem.size
+        # On a bound the curvature is taken elsewhere than the gradient, and samples come in blocks.
+        elsewhere = problem.penalty.bounded or problem.lazy or num_levels(problem) > 0
+        self.free = not problem.modes.reverse and not elsewhere and problem.has_one_jacobian
 
     def measure(self, sample: Any, ridge: jax.Array, request: Request) -> Estimate:
         def of(r: jax.Array, J: jax.Array) -> tuple[jax.Array, jax.Array]:

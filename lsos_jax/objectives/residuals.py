@@ -3,15 +3,16 @@
 import copy
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.calculus import exact_hessian_product, forward_jacobian
+from lsos_jax._core.calculus import Modes, exact_hessian_product, forward_jacobian
 from lsos_jax._core.control import sum_over
 from lsos_jax._core.fusion import apart
 from lsos_jax._core.numerics import dot, times
+from lsos_jax._core.programs import uses
 from lsos_jax._core.trees import PyTree, pytree
 from lsos_jax.objectives.base import Objective
 from lsos_jax.objectives.curvature import Estimator, Form
@@ -19,7 +20,7 @@ from lsos_jax.objectives.faults import residuals_not_finite
 from lsos_jax.objectives.general import FiniteSum, GeneralProblem, GeneralSample
 from lsos_jax.objectives.penalty import Bounds, Penalty
 from lsos_jax.objectives.problem import Problem
-from lsos_jax.objectives.residual_curvature import estimator_for
+from lsos_jax.objectives.residual_curvature import FEW, estimator_for
 from lsos_jax.objectives.sample import LinearMap
 
 _NO_HESSIAN = (
@@ -99,6 +100,14 @@ class ResidualProblem(GeneralProblem):
         self.jacobian_entries = sweeps + self.residuals_a_row * self.size
         self._jacobian = apart(copy.copy(self)._jacobian_of)
 
+    def _modes_of(self, program: Any, num_shared: int) -> Modes:
+        """Through a loop, a few forward sweeps cost less than one in reverse, which stores every
+        iteration. And all derivatives then come from one program, the Jacobian's."""
+        loops = uses(program, "scan", "while") and not uses(program, "custom_vjp")
+        if loops and self.size <= FEW:
+            return Modes(reverse=False)
+        return super()._modes_of(program, num_shared)
+
     def _sample(self, x: jax.Array, rows: jax.Array | None) -> "ResidualSample":
         return ResidualSample(self, x, rows)
 
@@ -123,6 +132,11 @@ class ResidualProblem(GeneralProblem):
 
         if exact_hessian_product(loss, x, self.modes) is None:
             raise TypeError(_NO_HESSIAN)
+
+    @property
+    def has_one_jacobian(self) -> bool:
+        """Whether that of all rows fits in one block."""
+        return self.block_size(self.jacobian_entries) >= self.num_rows
 
     def weighted_jacobian(
         self, x: jax.Array, rows: jax.Array | None, count: jax.Array
@@ -150,24 +164,33 @@ class ResidualProblem(GeneralProblem):
 class ResidualSample(GeneralSample):
     problem: ResidualProblem
 
-    def sum_jacobians(self, of: Callable[[jax.Array, jax.Array], Any]) -> Any:
-        """The sum of `of(r, J)` over blocks of all rows."""
+    def __init__(self, problem: ResidualProblem, x: jax.Array, rows: jax.Array | None) -> None:
+        super().__init__(problem, x, rows)
+        self._known: tuple[jax.Array, jax.Array] | None = None
+
+    def at(self, x: jax.Array) -> Self:
+        moved = super().at(x)
+        moved._known = None
+        return moved
+
+    def sum_jacobians(self, of: Callable[[jax.Array, jax.Array], Any], keep: bool = False) -> Any:
+        """The sum of `of(r, J)` over blocks of all rows. It can `keep` one block for later sums."""
         problem = self.problem
+        if problem.has_one_jacobian:
+            both = self._known or problem.weighted_jacobian(self.x, None, self.count)
+            self._known = both if keep else self._known
+            return of(*both)
+        term = jax.checkpoint(
+            lambda rows: of(*problem.weighted_jacobian(self.x, rows, self.count)), prevent_cse=False
+        )
         blocks = problem.in_blocks(extra=problem.jacobian_entries)
-
-        def term(rows: jax.Array | None) -> Any:
-            return of(*problem.weighted_jacobian(self.x, rows, self.count))
-
-        if len(blocks) == 1:
-            return term(None)
-        traced = jax.checkpoint(term, prevent_cse=False)
-        return sum_over(traced, blocks, jax.eval_shape(traced, blocks[0]))
+        return sum_over(term, blocks, jax.eval_shape(term, blocks[0]))
 
     def _loss_and_grad_sums(self) -> tuple[jax.Array, jax.Array]:
         """In forward mode a gradient costs the whole Jacobian, whose code it can then share."""
         if self.problem.modes.reverse or self.rows is not None:
             return super()._loss_and_grad_sums()
-        sums = self.sum_jacobians(lambda r, J: (dot(r, r) / 2, times(J.T, r)))
+        sums = self.sum_jacobians(lambda r, J: (dot(r, r) / 2, times(J.T, r)), keep=True)
         return jax.tree.map(lambda a: self.count * a, sums)
 
     def curving(self, step: jax.Array) -> jax.Array:

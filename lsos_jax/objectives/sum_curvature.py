@@ -58,6 +58,7 @@ class _OfTerms(Estimator):
         self.interval, self.large_decrease = max(first.interval, by_work), first.large_decrease
         self.proximal = first.proximal and problem.convex
         self.gauss_newton, self.geodesic = first.gauss_newton, first.geodesic
+        self.free = all(each.free for each in estimators)
 
     def curving(self, sample: Any, step: jax.Array) -> jax.Array:
         pairs = zip(self._estimators, sample.pairs, strict=True)

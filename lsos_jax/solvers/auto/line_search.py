@@ -13,6 +13,7 @@ from lsos_jax._core.control import repeat
 from lsos_jax._core.fusion import materialised
 from lsos_jax._core.numerics import dots, finite_or, ratio
 from lsos_jax._core.trees import select
+from lsos_jax.objectives.curvature import Curvature, Estimator, Request
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.parts.monotone import Segment
 from lsos_jax.solvers.stopping import StoppingTest
@@ -36,10 +37,13 @@ class Found(NamedTuple):
     trials: jax.Array
     not_quadratic: jax.Array
     """Whether a trial has failed where the objective is far from a quadratic."""
+    curvature: Curvature | None
+    """That at the point, if it comes with the gradient."""
 
 
 def line_search(
     problem: Problem,
+    estimator: Estimator,
     test: StoppingTest,
     path: Callable[[jax.Array], jax.Array],
     wanted: jax.Array,
@@ -62,9 +66,15 @@ def line_search(
 
     start, (slack, visible) = test.point, test.rounding()
 
+    def evaluate(x: jax.Array) -> tuple[Point, Curvature | None]:
+        if not estimator.free:
+            return problem.evaluate(x), None
+        point, sample = problem.evaluated(x)
+        return point, estimator(sample, Request(point.scale, jnp.uint32(0)))
+
     def trial(carry: tuple[jax.Array, Found]) -> tuple[tuple[jax.Array, Found], jax.Array]:
         t, best = carry
-        end = problem.evaluate(path(t))
+        end, curvature = evaluate(path(t))
         first, last, decrease = Segment.between(
             start, end, problem.penalty.rise(start.x, end.x), visible
         )
@@ -78,7 +88,8 @@ def line_search(
         enough &= first < slack + decrease  # a projected step may start uphill
         good = materialised(enough | only_evaluate)
         quadratic = jnp.abs(decrease + (first + last) / 2) <= _QUADRATIC * jnp.abs(decrease)
-        best = select(good, best._replace(step=t, point=end, decrease=decrease), best)
+        better = best._replace(step=t, point=end, decrease=decrease, curvature=curvature)
+        best = select(good, better, best)
         failed = best.step == 0
         best = best._replace(
             trials=best.trials + 1, not_quadratic=best.not_quadratic | (failed & ~quadratic)
@@ -94,5 +105,6 @@ def line_search(
         return (t * jnp.where(longer, _GROWTH, fraction), best), again
 
     zero = jnp.zeros_like(start.value)
-    nothing = Found(zero, start, zero, jnp.int32(0), jnp.asarray(False))
+    known = test.curvature if estimator.free else None
+    nothing = Found(zero, start, zero, jnp.int32(0), jnp.asarray(False), known)
     return repeat(trial, (zero + 1, nothing), wanted)[1]

@@ -124,6 +124,7 @@ class Iteration:
 
         found = line_search(
             self._sample(level),
+            self.estimator,
             test,
             path,
             wanted=~exhausted,
@@ -146,6 +147,7 @@ class Iteration:
             num_rejected=old.num_rejected + (searches & (found.step == 0)),
             passes=self._count(passes, level, found.trials),
             point=found.point,
+            curvature=found.curvature or state.curvature,
             grad_scale=_grad_scale(state),
             verdict=verdict.unless(improved | new_rows),
             level=level,
@@ -163,7 +165,7 @@ class Iteration:
     def _with_fresh_curvature(
         self, state: AutoState, key: jax.Array
     ) -> tuple[AutoState, jax.Array]:
-        """Also returns the passes that this took.
+        """Also returns the passes that this took. A free M is fresh from the line search.
 
         A dear Hessian is formed once as many passes have been spent as it costs, which loses at
         most a factor of two against the better choice. It stays, even if it is stale, until the
@@ -171,6 +173,9 @@ class Iteration:
         """
         estimator, point, last = self.estimator, state.point, state.last_hessian
         renews = stale = (state.age >= STALE) & ~state.awaits_sample
+        state = state._replace(age=jnp.where(stale, 0, state.age))
+        if estimator.free:
+            return state, jnp.int32(0)
         exact: jax.Array | bool = False
         passes: jax.Array | float = estimator.passes
         if last is not None and estimator.hessian_passes is not None:
@@ -191,8 +196,7 @@ class Iteration:
             request = Request(point.scale, seed_from(key, state.k), settled, exact)
             return estimator(self._sample(state.level).around(point), request)
 
-        curvature, age = when(renews, renew, state.curvature), jnp.where(stale, 0, state.age)
-        state = state._replace(curvature=curvature, age=age, last_hessian=last)
+        state = state._replace(curvature=when(renews, renew, state.curvature), last_hessian=last)
         return state, jnp.where(renews, passes, 0)
 
     def _propose(self, state: AutoState, test: StoppingTest) -> Proposal:
