@@ -13,7 +13,7 @@ from lsos_jax._core.control import sum_over
 from lsos_jax._core.fusion import apart
 from lsos_jax._core.numerics import dot, times
 from lsos_jax._core.programs import uses
-from lsos_jax._core.trees import PyTree, pytree
+from lsos_jax._core.trees import PyTree, brief, pytree
 from lsos_jax.objectives.base import Objective
 from lsos_jax.objectives.curvature import Estimator, Form
 from lsos_jax.objectives.faults import residuals_not_finite
@@ -74,7 +74,10 @@ class NonlinearLeastSquares(FiniteSum):
 
     def _checked(self, output: Any, dtype: Any) -> jax.Array:
         """As one vector."""
-        leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(output)]
+        try:
+            leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(output)]
+        except TypeError:
+            raise TypeError(f"The residual must be made of numbers, got {brief(output)}.") from None
         if any(map(jnp.iscomplexobj, leaves)):
             raise TypeError(
                 "The residual is complex. Return its real and imaginary parts, as (r.real, r.imag)."
