@@ -25,7 +25,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - Using it: [reference.md, stopping.md, penalties.md, terms.md, derivatives.md, standard-errors.md, optax.md, long-runs.md, disk.md, devices.md, limits.md]
+  - Using it: [reference.md, stopping.md, penalties.md, terms.md, residuals.md, derivatives.md, standard-errors.md, optax.md, long-runs.md, disk.md, devices.md, limits.md]
   - Switching: [migrating.md, upgrading.md]
   - Methods: [auto.md, method.md, parts.md]
   - Measurements: [speed.md, results.md, experiments.md]

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import residuals
 import scipy.optimize
 import scipy.sparse
 import scipy.stats
@@ -83,19 +84,19 @@ def regressions(objective_of=squared):
 def classics(one_row=False, objective_of=squared):
     """Those of More, Garbow and Hillstrom, also from starts 10 and 100 times as far."""
     for function, start in hard_problems.STARTS.items():
-        residuals, start = jax.jit(function), np.array(start, float)
+        vector, start = jax.jit(function), np.array(start, float)
 
         def residual(x, i, function=function):
             return function(x) if one_row else function(x)[i]
 
-        def is_solution(x, residuals=residuals):
-            end = scipy.optimize.least_squares(residuals, x, method="lm")
-            return np.sum(residuals(x) ** 2) / 2 <= end.cost * (1 + 1e-6) + 1e-20
+        def is_solution(x, vector=vector):
+            end = scipy.optimize.least_squares(vector, x, method="lm")
+            return np.sum(vector(x) ** 2) / 2 <= end.cost * (1 + 1e-6) + 1e-20
 
         objective = objective_of(residual)
-        rows = np.arange(1 if one_row else len(residuals(start)))
+        rows = np.arange(1 if one_row else len(vector(start)))
         for far in (1, 10) if one_row else (1, 10, 100):
-            if np.isfinite(np.sum(residuals(far * start) ** 2)):
+            if np.isfinite(np.sum(vector(far * start) ** 2)):
                 yield Case(f"{function.__name__} x{far}", objective, far * start, rows, is_solution)
 
 
@@ -108,6 +109,43 @@ def curve_fits():
     """NIST's and the classics, with the residuals in hand."""
     yield from regressions(lsos.nonlinear_least_squares)
     yield from classics(objective_of=lsos.nonlinear_least_squares)
+
+
+def of_fit(name, fit, l2=0.0):
+    """From a solution, 30 steps of SciPy's trust region gain at most a fraction of 1e-7."""
+    unflatten = ravel_pytree(fit.start)[1]
+
+    @jax.jit
+    def vector(x):
+        return jnp.concatenate([fit.vector(unflatten(x), fit.data), l2**0.5 * x])
+
+    def is_solution(params):
+        x = ravel_pytree(params)[0]
+        end = scipy.optimize.least_squares(vector, x, jax.jit(jax.jacfwd(vector)), max_nfev=30)
+        return np.sum(vector(x) ** 2) / 2 <= end.cost * (1 + 1e-7) + 1e-20
+
+    return Case(name, fit.objective(l2), fit.start, fit.data, is_solution)
+
+
+def graphs():
+    yield of_fit("sensors", residuals.sensors(200))
+    yield of_fit("bundle", residuals.bundle(10, 100))
+
+
+def equations():
+    """Small networks that solve Bratu's equation, with little l2."""
+    for width in 5, 8, 12:
+        yield of_fit(f"width {width}", residuals.bratu(width, 300), 1e-8)
+
+
+def interpolation():
+    """The same, with fewer residuals than parameters and no l2."""
+    for width, count in (16, 60), (24, 120):
+        yield of_fit(f"width {width}", residuals.bratu(width, count))
+
+
+def odes():
+    yield from (of_fit(make.__name__, make()) for make in (residuals.epidemic, residuals.neuron))
 
 
 def large_rows():
@@ -359,6 +397,6 @@ FAMILIES = {
     for family in (
         *(regressions, classics, one_row, large_rows, likelihoods, far_starts, two_units),
         *(many_rows, layers, saddles, zero_minimisers, linear, wide, nonsmooth, tall_nonsmooth),
-        *(additive, stiff, curve_fits),
+        *(additive, stiff, curve_fits, graphs, equations, interpolation, odes),
     )
 }

@@ -216,6 +216,28 @@ def terms(rng, small):
     )
 
 
+def spectrum(rng, small):
+    """Residuals: the places, heights and widths of overlapping peaks."""
+    rows, count = (1000, 8) if small else (20_000, 30)
+    x = exact(rng.uniform(-1, count, rows))
+
+    def errors(p, x, y, library=np):
+        return (1 / (1 + (library.subtract.outer(x, p[0]) / p[1]) ** 2)) @ p[2] - y
+
+    start = np.stack([np.arange(count), np.full(count, 0.3), np.ones(count)])
+    true = start + rng.uniform(-0.1, 0.1, start.shape)
+    y = exact(errors(true, x, 0) + 0.05 * rng.normal(size=rows))
+    found = scipy.optimize.least_squares(lambda p: errors(p.reshape(3, -1), x, y), true.ravel())
+    return Case(
+        lsos.lsos_auto(lsos.nonlinear_least_squares(lambda p, row: errors(p, *row, jnp))),
+        start,
+        (x, y),
+        value=lambda p, *arrays: jnp.mean(errors(p, *arrays, jnp) ** 2) / 2,
+        truth=lambda p, _: np.mean(errors(p, x, y) ** 2) / 2,
+        best=found.cost / rows,
+    )
+
+
 def small_fits(rng, small):
     """Exponential decays with an offset, each with its own 50 points."""
     lanes, start = 20 if small else 2000, np.array([1.0, 1.0, 0.0])
@@ -245,4 +267,6 @@ def small_fits(rng, small):
     )
 
 
-CASES = {f.__name__: f for f in (dense, sparse, lookups, network, terms, seeds, small_fits)}
+CASES = {
+    f.__name__: f for f in (dense, sparse, lookups, network, terms, spectrum, seeds, small_fits)
+}

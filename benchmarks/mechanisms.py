@@ -21,6 +21,7 @@ from lsos_jax.objectives import (
     linear,
     linear_curvature,
     problem,
+    residual_curvature,
     sum_curvature,
 )
 from lsos_jax.parts.pairs import Pairs
@@ -28,6 +29,8 @@ from lsos_jax.solvers import newton
 from lsos_jax.solvers.auto import active_set, method
 from lsos_jax.solvers.auto.method import Iteration
 from lsos_jax.solvers.stopping import StoppingTest
+
+NEVER = property(lambda _: False, lambda *_: None)
 
 
 def unbounded(self, state, *_):
@@ -68,6 +71,10 @@ SWITCHES = {
     "exact-hessian": ("likelihoods", general_curvature, "_SPANNED", np.inf),
     "dense-sum": ("additive", sum_curvature, "DenseSum", without_functions_matrix),
     "reserve": ("stiff", problem, "able_to_buy", lambda estimator: estimator),
+    "normal-matrix": ("graphs", residual_curvature, "_LONGEST", 0),
+    "jacobian-rows": ("interpolation", residual_curvature, "_LONGEST", 0),
+    "geodesic": ("equations", residual_curvature, "FEW", np.inf),
+    "free-curvature": ("odes", residual_curvature.NormalMatrix, "free", NEVER),
     "sample": ("many_rows", blocks, "_FEWEST_LEVELS", np.inf),
     "damping": ("regressions", method, "adapted", lambda damping, *_: 0 * damping),
     "scaling": ("regressions", method, "with_scaling", lambda state: state),

@@ -43,6 +43,8 @@ def test_python_blocks(page, tmp_path):
     program = "\n".join(b for b in blocks(page, "python") if not b.startswith(SCRIPT))
     if "from flax import nnx" in program:
         flax_nnx()
+    if "import diffrax" in program:
+        pytest.importorskip("diffrax", exc_type=ImportError)
     output_of(start_python("-c", program, cwd=tmp_path, compile_quickly=page != "README.md"))
 
 
