@@ -178,9 +178,14 @@ class StoppingTest:
         squares, trace = sums(self._sizes**2, self._diagonal)
         return epsilon(squares) * jnp.sqrt(squares + self.extent * trace)
 
+    @property
+    def _harmless_extent(self) -> jax.Array:
+        """That at which rounding x costs the objective's last digit."""
+        size = jnp.abs(self.point.value) + jnp.abs(self._progress.decrease)
+        return size / epsilon(size)
+
     def rounding(self) -> Rounding:
-        value, size = self.point.value, jnp.abs(self.point.value) + jnp.abs(self._progress.decrease)
-        extent = jnp.minimum(self.extent, size / (_PRECISE * epsilon(value)))
+        value, extent = self.point.value, jnp.minimum(self.extent, self._harmless_extent / _PRECISE)
         of_value = rounding(value, extent)
         if self.problem.is_iterative:
             of_value += self.acceptable.offset**2 * jnp.abs(value)
@@ -191,10 +196,12 @@ class StoppingTest:
 
         So a step that enlarges x must not raise the value, unless it ends `level`, which rounding
         seldom does. And one that goes far must decrease it by more than the rounding that it adds.
+        Once the size of x does harm, the value must fall visibly, lest many steps add up.
         """
         value, extent = self.point.value, dot(end.x * self._diagonal, end.x)
         added = rounding(value, extent) - rounding(value, _FAR**2 * self.extent)
-        confirmed = level | (end.value <= value) | (extent <= _LARGER**2 * self.extent)
+        least = jnp.where(extent > self._harmless_extent, self.rounding().of_value, 0)
+        confirmed = level | (end.value <= value - least) | (extent <= _LARGER**2 * self.extent)
         return confirmed & (decrease > added - self.rounding().of_x)
 
     def nears_zero(self) -> jax.Array:
