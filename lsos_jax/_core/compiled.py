@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import os
 import warnings
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -21,6 +22,7 @@ from lsos_jax._core.trees import is_array, is_traced, split_arrays
 from lsos_jax._core.varying import Axes, on_each_device, varying_axes
 
 T = TypeVar("T")
+_Join = Callable[[list[Any]], Any]
 KEPT = 16
 """The most recently used programs that are kept of each function. A run's program takes some 30 MB
 and 700 memory mappings, of which Linux allows a process 65,530."""
@@ -42,8 +44,8 @@ def jit_arrays(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
-        compiled, inputs = find(args)
-        return compiled(*inputs)
+        compiled, (join, arrays) = find(args)
+        return compiled(_Rest.of(join), arrays)
 
     return call
 
@@ -54,7 +56,8 @@ class Stages:
     def __init__(
         self, call: Callable[..., Any], is_small: Callable[[], bool], *shared: Any
     ) -> None:
-        self._compiled, self._inputs = _find_stages((call, shared))
+        self._compiled, (self._join, arrays) = _find_stages((call, shared))
+        self._inputs = _Rest.of(self._join), arrays
         self._is_small = functools.cache(is_small)
 
     def run(self, stage: Callable[..., T], *args: Any) -> T:
@@ -101,7 +104,12 @@ class _Rest:
     But whenever it does trace again, as in another context, it runs the present call's functions.
     """
 
-    join: Callable[[list[Any]], Any] = dataclasses.field(compare=False)
+    join: _Join = dataclasses.field(compare=False)
+
+    @classmethod
+    def of(cls, join: _Join) -> "_Rest":
+        """The caller keeps `join` alive. JAX's caches would keep it for ever."""
+        return cls(weakref.proxy(join))
 
     def joined(self, arrays: list[Any]) -> Any:
         """Under `disable_jit`, NumPy's arrays arrive as they are."""
@@ -115,7 +123,7 @@ class _Signature:
     """Keeping them alive makes their ids stay theirs."""
 
 
-def _kept(make: Callable[[], T]) -> Callable[[Any], tuple[T, tuple[_Rest, list[Any]]]]:
+def _kept(make: Callable[[], T]) -> Callable[[Any], tuple[T, tuple[_Join, list[Any]]]]:
     """A function from arguments to what `make` gave for their signature, and to their two parts."""
 
     # JAX frees what it has compiled for a function along with that function.
@@ -127,13 +135,13 @@ def _kept(make: Callable[[], T]) -> Callable[[Any], tuple[T, tuple[_Rest, list[A
                     remember_rules(constant.jaxpr)
         return make()
 
-    def find(args: Any) -> tuple[T, tuple[_Rest, list[Any]]]:
+    def find(args: Any) -> tuple[T, tuple[_Join, list[Any]]]:
         (leaves, structure), (arrays, join) = jax.tree.flatten(args), split_arrays(args)
         constants = [leaf for leaf in leaves if not is_array(leaf)]
         if not all(_may_be_shared(c, arrays) for c in constants if isinstance(c, Identity)):
-            return make(), (_Rest(join), arrays)
+            return make(), (join, arrays)
         signature = _Signature((structure, *map(_describe, leaves)), constants)
-        return kept(signature), (_Rest(join), arrays)
+        return kept(signature), (join, arrays)
 
     return find
 

@@ -130,6 +130,8 @@ class StoppingTest:
         mean = jnp.abs(point.grad - problem.ridge * x)
         spread = jnp.maximum(self._sizes - mean, 0), ratio(self._sizes + mean, self._diagonal)
         self.noise, self.extent = dots(spread, (x * self._diagonal, x))
+        # At this extent, rounding x costs the objective's last digit.
+        self._harmless_extent = (jnp.abs(point.value) + jnp.abs(progress.decrease)) / epsilon(x)
 
     def on_free(self, v: jax.Array) -> jax.Array:
         return v if self.free is None else jnp.where(self.free, v, 0)
@@ -178,12 +180,6 @@ class StoppingTest:
         squares, trace = sums(self._sizes**2, self._diagonal)
         return epsilon(squares) * jnp.sqrt(squares + self.extent * trace)
 
-    @property
-    def _harmless_extent(self) -> jax.Array:
-        """That at which rounding x costs the objective's last digit."""
-        size = jnp.abs(self.point.value) + jnp.abs(self._progress.decrease)
-        return size / epsilon(size)
-
     def rounding(self) -> Rounding:
         value, extent = self.point.value, jnp.minimum(self.extent, self._harmless_extent / _PRECISE)
         of_value = rounding(value, extent)
@@ -200,9 +196,10 @@ class StoppingTest:
         """
         value, extent = self.point.value, dot(end.x * self._diagonal, end.x)
         added = rounding(value, extent) - rounding(value, _FAR**2 * self.extent)
-        least = jnp.where(extent > self._harmless_extent, self.rounding().of_value, 0)
+        slack, visible = self.rounding()
+        least = jnp.where(extent > self._harmless_extent, visible, 0)
         confirmed = level | (end.value <= value - least) | (extent <= _LARGER**2 * self.extent)
-        return confirmed & (decrease > added - self.rounding().of_x)
+        return confirmed & (decrease > added - slack)
 
     def nears_zero(self) -> jax.Array:
         """Whether x is lost beside the way that it has come, and the objective shrinks with it."""
