@@ -111,20 +111,17 @@ def curve_fits():
     yield from classics(objective_of=lsos.nonlinear_least_squares)
 
 
-def of_fit(name, fit, l2=0.0):
+def of_fit(name, fit):
     """From a solution, 30 steps of SciPy's trust region gain at most a fraction of 1e-7."""
     unflatten = ravel_pytree(fit.start)[1]
-
-    @jax.jit
-    def vector(x):
-        return jnp.concatenate([fit.vector(unflatten(x), fit.data), l2**0.5 * x])
+    vector = jax.jit(lambda x: fit.vector(unflatten(x), fit.data))
 
     def is_solution(params):
         x = ravel_pytree(params)[0]
         end = scipy.optimize.least_squares(vector, x, jax.jit(jax.jacfwd(vector)), max_nfev=30)
         return np.sum(vector(x) ** 2) / 2 <= end.cost * (1 + 1e-7) + 1e-20
 
-    return Case(name, fit.objective(l2), fit.start, fit.data, is_solution)
+    return Case(name, fit.objective(), fit.start, fit.data, is_solution)
 
 
 def graphs():
@@ -132,16 +129,10 @@ def graphs():
     yield of_fit("bundle", residuals.bundle(10, 100))
 
 
-def equations():
-    """Small networks that solve Bratu's equation, with little l2."""
-    for width in 5, 8, 12:
-        yield of_fit(f"width {width}", residuals.bratu(width, 300), 1e-8)
-
-
 def interpolation():
-    """The same, with fewer residuals than parameters and no l2."""
-    for width, count in (16, 60), (24, 120):
-        yield of_fit(f"width {width}", residuals.bratu(width, count))
+    """Networks that solve Bratu's equation at fewer points than they have parameters."""
+    for width in range(8, 33, 4):
+        yield of_fit(f"width {width}", residuals.bratu(width, 36))
 
 
 def odes():
@@ -397,6 +388,6 @@ FAMILIES = {
     for family in (
         *(regressions, classics, one_row, large_rows, likelihoods, far_starts, two_units),
         *(many_rows, layers, saddles, zero_minimisers, linear, wide, nonsmooth, tall_nonsmooth),
-        *(additive, stiff, curve_fits, graphs, equations, interpolation, odes),
+        *(additive, stiff, curve_fits, graphs, interpolation, odes),
     )
 }

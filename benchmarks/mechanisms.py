@@ -73,7 +73,7 @@ SWITCHES = {
     "reserve": ("stiff", problem, "able_to_buy", lambda estimator: estimator),
     "normal-matrix": ("graphs", residual_curvature, "_LONGEST", 0),
     "jacobian-rows": ("interpolation", residual_curvature, "_LONGEST", 0),
-    "geodesic": ("equations", residual_curvature, "FEW", np.inf),
+    "geodesic": ("interpolation", residual_curvature, "FEW", np.inf),
     "free-curvature": ("odes", residual_curvature.NormalMatrix, "free", NEVER),
     "sample": ("many_rows", blocks, "_FEWEST_LEVELS", np.inf),
     "damping": ("regressions", method, "adapted", lambda damping, *_: 0 * damping),

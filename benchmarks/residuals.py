@@ -19,8 +19,8 @@ class Fit(NamedTuple):
     data: dict[str, Any]
     start: Any
 
-    def objective(self, l2=0.0):
-        return lsos.sum_of(jax.tree.map(lsos.nonlinear_least_squares, self.terms), l2)
+    def objective(self):
+        return lsos.sum_of(jax.tree.map(lsos.nonlinear_least_squares, self.terms))
 
     def vector(self, params, data):
         """For a peer: half of its squared length is the objective."""

@@ -35,12 +35,21 @@ def by_lsos(objective, start, data):
     return result.params, result.status
 
 
+def afresh(function, data):
+    """The compiled function, and the lesser of two times to make it, with nothing traced before."""
+    rounds = []
+    for _ in range(2):
+        jax.clear_caches()
+        rounds.append(compile_timed(function, data))
+    return min(rounds, key=lambda each: each[1])
+
+
 def whole_runs(name, fit, lanes=lambda function: function):
     """The peer has the faster of its linear solvers, and we must converge as low as it does."""
     data = jax.device_put(fit.data)
     ours = functools.partial(by_lsos, fit.objective(), fit.start)
     peers = [functools.partial(by_optimistix, own, fit.vector, fit.start) for own in LINEAR_SOLVERS]
-    runs, compiling = zip(*(compile_timed(lanes(run), data) for run in (ours, *peers)), strict=True)
+    runs, compiling = zip(*(afresh(lanes(run), data) for run in (ours, *peers)), strict=True)
     warm = in_turns(*(functools.partial(run, data) for run in runs))
     best, (params, status) = 1 + np.argmin(warm[1:]), runs[0](data)
     values = [lanes(fit.value)(each, data) for each in (params, runs[best](data))]
