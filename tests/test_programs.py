@@ -18,6 +18,7 @@ import lsos_jax as lsos
 from lsos_jax import parts
 from lsos_jax._core.closures import close
 from lsos_jax._core.compiled import KEPT, jit_arrays
+from lsos_jax._core.identity import identity
 
 RNG = np.random.default_rng(4)
 X, ZERO = RNG.normal(size=(30, 3)), np.zeros(3)
@@ -287,6 +288,21 @@ def test_a_step_sees_a_part_as_it_is_now():
     assert not events
     direction.factor = 0.2
     np.testing.assert_allclose(solver.step(state, KEY, data)[0].params, 2 * first)
+
+
+def test_each_of_two_rules_from_one_source_is_read_to_the_second_order():
+    def square_with(curvature):
+        slope = jax.custom_jvp(lambda x: 2 * x)
+        slope.defjvps(lambda t, *_: curvature * t)
+        square = jax.custom_jvp(lambda x: x**2)
+        square.defjvps(lambda t, _, x: slope(x) * t)
+        return square
+
+    def identity_with(curvature):
+        first, second = square_with(2.0), square_with(curvature)
+        return identity(jax.make_jaxpr(lambda x: first(x) + second(x))(1.0))
+
+    assert identity_with(3.0) == identity_with(3.0) != identity_with(4.0)
 
 
 def test_old_programs_and_what_they_hold_are_freed(quick_collections):

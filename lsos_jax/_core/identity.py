@@ -64,7 +64,6 @@ class _Reader:
     def __init__(self) -> None:
         self.tracers: list[Any] = []
         self.rules: set[Primitive] = set()
-        self._read: dict[Hashable, Hashable] = {}
 
     def describe(self, value: Any, rules: Enclosing) -> Any:
         if isinstance(value, Jaxpr | ClosedJaxpr):
@@ -116,7 +115,7 @@ class _Reader:
     def _rule(self, eqn: Any, rules: tuple[Hashable, ...]) -> Hashable:
         """A rule is a Python function, which may read anything. It counts by what it computes.
 
-        Most rules call their own function, so the reading ends at one that has been met before.
+        Most rules call their own function, so the reading ends at one that is already being read.
         """
         derivative = _derivative(eqn)
         source = eqn.params["call_jaxpr"].jaxpr.debug_info.func_src_info
@@ -125,9 +124,7 @@ class _Reader:
             return rules.index(outline)
         if len(rules) == _MOST_ORDERS:
             raise _InDoubt
-        if (nested := (*rules, outline)) not in self._read:
-            self._read[nested] = self.describe(derivative, nested)
-        return self._read[nested]
+        return self.describe(derivative, (*rules, outline))
 
 
 def _derivative(eqn: Any) -> ClosedJaxpr:
