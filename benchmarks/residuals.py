@@ -39,7 +39,7 @@ def observed(path, firsts, true, start, noise):
     return Fit(terms, {"paths": (firsts, seen)}, np.array(start))
 
 
-def epidemic(towns=64):
+def epidemic():
     """Four rates of a SIRS model, by 200 steps of Runge and Kutta in a `scan`."""
 
     def path(logs, first):
@@ -57,7 +57,7 @@ def epidemic(towns=64):
 
         return jax.lax.scan(step, first, length=200)[1][9::10]
 
-    firsts = np.random.default_rng(0).dirichlet([8, 1, 1], towns)
+    firsts = np.random.default_rng(0).dirichlet([8, 1, 1], 64)
     return observed(path, firsts, np.log([1.2, 0.3, 0.05, 0.1]), np.log([0.5] * 4), 0.02)
 
 

@@ -15,6 +15,7 @@ import pytest
 import scipy.sparse
 
 import lsos_jax as lsos
+from lsos_jax.objectives.base import prepared_objective
 
 ROOT = Path(__file__).parent.parent
 KEY = np.array([0, 7], np.uint32)
@@ -63,6 +64,10 @@ def take_steps(solver, params, data, count, key=KEY, new_keys=True):
         return jax.lax.scan(step, state, keys)[1]
 
     return jax.tree.map(np.asarray, run(solver.init(params, data), data))
+
+
+def problem_of(objective, params, data):
+    return prepared_objective(objective, params, data).bind(params, data)
 
 
 def drawn(rows):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
-from helpers import KEY, entry, take_steps
+from helpers import KEY, entry, problem_of, take_steps
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -19,7 +19,6 @@ from lsos_jax import Status
 from lsos_jax._core.cost import costs
 from lsos_jax.curvature.kronecker import Kronecker
 from lsos_jax.curvature.layers import Group, Layer
-from lsos_jax.objectives.base import prepared_objective
 from lsos_jax.objectives.curvature import Request
 from lsos_jax.objectives.sketches import sketches
 
@@ -43,10 +42,6 @@ def square(w, row):
 def effects(l2):
     matrix = DESIGN.T @ DESIGN + 3000 * l2 * scipy.sparse.eye(1000)
     return scipy.sparse.linalg.spsolve(matrix.tocsc(), DESIGN.T @ RATINGS)
-
-
-def problem_of(objective, params, data):
-    return prepared_objective(objective, params, data).bind(params, data)
 
 
 def test_the_cost_of_a_loss_tells_rows_from_what_they_share():

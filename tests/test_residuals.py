@@ -10,14 +10,13 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from helpers import KEY, SOLVERS, take_steps
+from helpers import KEY, SOLVERS, problem_of, take_steps
 from hypothesis import given
 from hypothesis import strategies as st
 
 import lsos_jax as lsos
 from lsos_jax import Status
 from lsos_jax.objectives import problem as problems
-from lsos_jax.objectives.base import prepared_objective
 from lsos_jax.objectives.curvature import Request
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
@@ -49,11 +48,6 @@ def fit(objective, start, data, **options):
     result = lsos.solve(lsos.lsos_auto(objective), start, KEY, data, **options)
     assert result.status == Status.CONVERGED
     return result
-
-
-def bound(objective, params, data):
-    params, data = jax.tree.map(jnp.asarray, (params, objective.check_data(data)))
-    return prepared_objective(objective, params, data).bind(params, data)
 
 
 def test_the_value_is_the_mean_of_half_the_squared_leaves():
@@ -211,7 +205,7 @@ def inverse_of_m(size, entries, form):
     objective = lsos.sum_of(terms, 0.2, weights={"b": 3.0})
 
     def solve(w, data, v):
-        problem = bound(objective, w, data)
+        problem = problem_of(objective, w, data)
         estimator = problem.best_estimator()
         found = estimator(problem.sample(w), Request(jnp.ones(()), jnp.uint32(0))).preconditioner
         assert type(found).__name__ == form
@@ -241,7 +235,8 @@ def test_m_is_the_damped_gauss_newton_matrix(shape, seed):
 @pytest.mark.parametrize("wrap", [lambda f: f, in_a_loop], ids=["plain", "loop"])
 def test_the_matrix_and_the_curving_are_sums_over_blocks(wrap, monkeypatch):
     monkeypatch.setattr("lsos_jax.objectives.general.PASS_ENTRIES", problems.PASS_ENTRIES >> 11)
-    problem = bound(lsos.nonlinear_least_squares(wrap(decay)), START, (T, Y))
+    objective = lsos.nonlinear_least_squares(wrap(decay))
+    problem = problem_of(objective, *jax.device_put((START, (T, Y))))
     assert not problem.has_one_jacobian
     estimator, step = problem.estimator(), np.array([1e-3, 2e-3, 0])
 
@@ -261,7 +256,8 @@ def test_the_matrix_and_the_curving_are_sums_over_blocks(wrap, monkeypatch):
 
 def test_sketches_see_every_entry_of_a_residual_that_is_zero():
     rows = np.random.default_rng(0).normal(size=(2000, 3, 4)) * [1, 2, 3, 4]
-    problem = bound(lsos.nonlinear_least_squares(lambda w, A: A @ w), np.zeros(4), rows)
+    objective = lsos.nonlinear_least_squares(lambda w, A: A @ w)
+    problem = problem_of(objective, jnp.zeros(4), jnp.asarray(rows))
     estimator = problem.estimator("sketched")
     request = Request(jnp.ones(()), jnp.uint32(0))
     found = jax.jit(lambda x: estimator(problem.sample(x), request).diagonal)(jnp.zeros(4))
