@@ -30,4 +30,8 @@ ones, offsets = np.ones((203, 1)), np.arange(203) % 3
 data = lsos.shard_rows(lsos.dataset(ones[own], y[own], 2 * ones[own], offsets=offsets[own]))
 error = lsos.standard_errors(lsos.least_squares(), np.mean(y - offsets), data, robust=False)
 assert float(error) == pytest.approx(np.std(y - offsets) / 405**0.5)
+ids = np.arange(203) % 7
+error = lsos.standard_errors(lsos.least_squares(), np.mean(y - offsets), data, clusters=ids)
+sums = np.bincount(ids, y - offsets - np.mean(y - offsets))
+assert float(error) == pytest.approx(np.sqrt(7 / 6 * sums @ sums) / 203)
 print("\n" + json.dumps(values))

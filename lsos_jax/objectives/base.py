@@ -13,6 +13,7 @@ from lsos_jax._core.numerics import first_true, nan_unless
 from lsos_jax._core.trees import PyTree, brief, cast_floats, is_key, is_traced
 from lsos_jax._core.vectors import all_finite
 from lsos_jax.data.checks import in_native_order
+from lsos_jax.data.clusters import as_labels
 from lsos_jax.data.examples import require_usable_sources
 from lsos_jax.data.sharding import PerRow, Sharded, beside_rows, on_own_rows
 from lsos_jax.data.sources import own_errors
@@ -67,6 +68,10 @@ class Objective(abc.ABC):
     @abc.abstractmethod
     def _closed(self, params: PyTree, data: PyTree) -> "Objective":
         """The objective with each function of the user's replaced by its `Closure`."""
+
+    def _check_clusters(self, clusters: Any) -> PyTree:
+        """A vector of labels for each table, arranged as the data is."""
+        return as_labels(clusters)
 
     def check_params(self, params: Any) -> PyTree:
         """`params` with every leaf a strongly typed float array."""

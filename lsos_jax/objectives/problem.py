@@ -165,6 +165,13 @@ class Problem(abc.ABC):
         other.penalty = penalty
         return other
 
+    def only(self, flags: jax.Array) -> Self:
+        """The problem in which the other rows have no weight, and these keep theirs."""
+        other = self._copy()
+        other._weights, other._mean_weight = jnp.where(flags, self.weights(None), 0), 1.0
+        other.leaves_rows_out = True
+        return other
+
     def block(self, index: jax.Array, rows: jax.Array, padded: bool) -> Self:
         """The problem of `rows`, in memory. If `padded`, those past the end have no weight."""
         block = self._copy()
@@ -204,9 +211,15 @@ class Problem(abc.ABC):
         return self.total_rows * self.residuals_a_row
 
     @property
+    def given_weights(self) -> jax.Array:
+        """Those of this device's rows as the user gave them, or else ones."""
+        given = self.shard.given_weights if self.shard else self._weights
+        return self.weights(None) if given is None else given
+
+    @property
     def total_weight(self) -> jax.Array:
-        """The sum of the weights as the user gave them, or else the number of rows."""
-        own = jnp.sum(self.shard.given_weights) if self.shard else self.num_rows * self._mean_weight
+        """Their sum on all devices."""
+        own = jnp.sum(self.given_weights) if self.shard else self.num_rows * self._mean_weight
         return self.sum_shards(jnp.asarray(own, self.dtype))
 
     @functools.cached_property

@@ -249,6 +249,12 @@ class SumSample(Sample):
         return [(term, part) for term, part in self.pairs[1:] if not term.problem.has_rows]
 
 
+def tables_of(problem: Problem) -> list[Term]:
+    """The terms that have rows. Any problem but a sum is one term, without a name."""
+    terms = problem.terms if isinstance(problem, SumProblem) else [Term("", problem, None)]
+    return [term for term in terms if term.problem.has_rows]
+
+
 def _flattened(term: Term) -> list[Term]:
     if not isinstance(term.problem, SumProblem):
         return [term]

@@ -98,6 +98,20 @@ class Sum(Objective):
             )
         return beside_rows(data, data)
 
+    def _check_clusters(self, clusters: Any) -> PyTree:
+        def checked(term: Objective, labels: Any) -> PyTree:
+            if labels is not None and not term._num_tables:
+                raise ValueError("It has no rows, and so takes no clusters.")
+            return None if labels is None else term._check_clusters(labels)
+
+        clusters = _by_term("clusters", clusters, self.terms)
+        if left := [n for n, term in self.terms.items() if term._num_tables and n not in clusters]:
+            raise ValueError(
+                f"clusters has no labels for the term {left[0]!r}. If its rows are independent, "
+                "say so with None."
+            )
+        return self._each(checked, clusters)
+
     def bind(self, params: PyTree, data: PyTree) -> Problem:
         problems = {name: term.bind(params, data[name]) for name, term in self.terms.items()}
         return SumProblem(params, self.penalty, problems, self.weights)

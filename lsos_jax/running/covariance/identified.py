@@ -9,19 +9,19 @@ such as that of a product of two parameters, or on the way to infinity.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.control import one_at_a_time, sum_over
+from lsos_jax._core.control import one_at_a_time
 from lsos_jax._core.fusion import apart
 from lsos_jax._core.numerics import dot, epsilon, finite_or, positive_or_one, ratio, scale_rows
 from lsos_jax._core.vectors import all_finite
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.objectives.sample import Sample
-from lsos_jax.objectives.sum_problem import SumSample
 
 _TRUSTED, _LOST = 2 / 3, 3 / 2
 """Powers of the rounding unit, for a curvature over the diagonal's. Above the first it is real,
@@ -30,8 +30,8 @@ _BORNE_OUT = 1e-2
 """The gradients do so if their fraction of their own diagonal is at least this part of it."""
 _SURVIVING = 1 / 2
 """A Newton step leaves 1/e of an exponential tail's curvature, and 4/9 of a quartic's."""
-_INVOLVED = 1e-2
-"""An entry is not identified if the flat directions would add this fraction to its variance."""
+INVOLVED = 1e-2
+"""Some directions involve an entry if they make up this fraction of its variance."""
 
 
 class Directions(NamedTuple):
@@ -67,9 +67,15 @@ class Surroundings:
         defined: whether the Hessian is finite on the entries that are free.
     """
 
-    def __init__(self, problem: Problem, point: Point, robust: bool) -> None:
-        self._problem, self._point = problem, point
-        self._everything = problem.around(point)
+    def __init__(
+        self,
+        everything: Sample,
+        point: Point,
+        scatter: Callable[[jax.Array], jax.Array],
+        robust: bool,
+    ) -> None:
+        problem = self._problem = everything.problem
+        self._everything, self._scatter = everything, scatter
         self._hessian_times = apart(functools.partial(_hessian_times, problem, robust))
         identity = jnp.eye(problem.size, dtype=problem.dtype)
         hessian = self._hessian_times(self._everything.x, identity)
@@ -101,7 +107,7 @@ class Surroundings:
         basis, upward = directions.basis, directions.upward
         moved = self._problem.penalty.project(self._everything.x + step)
         there = dot(basis.T, self._images(moved, basis))
-        left, turn = _eigh(jnp.where(jnp.outer(upward, upward), there, 0))
+        left, turn = eigh(jnp.where(jnp.outer(upward, upward), there, 0))
         kept = jnp.where(jnp.outer(upward, left > _SURVIVING), turn, 0)
         factor = scale_rows(self.counted, dot(basis, kept))
         vanishing = dot(basis, jnp.where(jnp.outer(upward, left <= _SURVIVING), turn, 0))
@@ -110,18 +116,14 @@ class Surroundings:
             factor,
             dot(kept.T, dot(directions.scatter, kept)),
             jnp.sum(factor * dot(directions.images, kept), axis=1),
-            self.counted & (flat < _INVOLVED * jnp.sum(factor**2, axis=1)),
+            self.counted & (flat < INVOLVED * jnp.sum(factor**2, axis=1)),
             jnp.any(directions.downward & (jnp.diagonal(there) < -_SURVIVING)),
         )
 
-    def _scatter(self, basis: jax.Array) -> jax.Array:
-        """Each table of a sum is a sample of its own. A function does not vary."""
-        everything, point = self._everything, self._point
-        if not isinstance(everything, SumSample):
-            return _scatter(everything, basis, point.grad - self._problem.ridge * point.x)
-        pairs = everything.pairs
-        own = (t.weigh(_scatter(p, basis, p.grad), 2) for t, p in pairs if t.problem.has_rows)
-        return sum(own, jnp.zeros_like(basis))
+    def penalty_curvatures(self, basis: jax.Array) -> jax.Array:
+        """Along each column."""
+        images = self._problem.matrix_of(self._everything.penalty_hessian(), basis.T)
+        return jnp.sum(basis.T * images, axis=1)
 
     def _is_real(self, basis: jax.Array, scatter: jax.Array) -> jax.Array:
         """Whether each direction's curvature is too large for rounding, or is borne out."""
@@ -135,7 +137,7 @@ class Surroundings:
         by_rows = noise > jnp.maximum(_BORNE_OUT * fraction, eps**_LOST)
         # A penalty's curvature is judged beside its own diagonal, which may be far smaller.
         penalty = self._everything.penalty_hessian()
-        held = jnp.sum(basis.T * problem.matrix_of(penalty, basis.T), axis=1)
+        held = self.penalty_curvatures(basis)
         own = jnp.sqrt(jnp.abs(jnp.diagonal(problem.matrix_of(penalty))))
         by_penalty = held > jnp.maximum(eps**_TRUSTED * squared_lengths(own), 1) / 2
         return (fraction > eps**_TRUSTED / 2) | by_rows | by_penalty
@@ -155,30 +157,12 @@ def _hessian_times(problem: Problem, robust: bool, x: jax.Array, basis: jax.Arra
     return problem.sample(x).total(of).T + problem.ridge.reshape(-1, 1) * basis
 
 
-def _eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """From the lower triangle. In T'HT it has H times the flatter column, which rounds less."""
     return one_at_a_time(lambda: tuple(jnp.linalg.eigh(matrix, UPLO="L", symmetrize_input=False)))
 
 
 def _whitening(matrix: jax.Array, least: float) -> tuple[jax.Array, jax.Array]:
     """The eigenvectors over the roots of their values, or of `least`; and the values."""
-    values, vectors = _eigh(matrix)
+    values, vectors = eigh(matrix)
     return vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), least))[None], values
-
-
-def _scatter(everything: Sample, basis: jax.Array, mean: jax.Array) -> jax.Array:
-    """T'BT, with B = sum w_i^2 (g_i - mean) (g_i - mean)' / (sum w_i)^2."""
-    centre = dot(mean, basis)
-
-    def of(part: Sample) -> jax.Array:
-        problem = part.problem
-
-        def of_rows(rows: jax.Array) -> jax.Array:
-            batch = problem.sample(part.x, rows)
-            slopes = jax.vmap(batch.row_slopes, (None, 1), 1)(batch.row_grads(), basis)
-            slopes = (slopes - jnp.outer(problem.weights(rows), centre)) / everything.count
-            return dot(slopes.T, slopes)
-
-        return sum_over(of_rows, problem.in_blocks(extra=problem.size), basis)
-
-    return everything.problem.sum_shards(everything.total(of))
