@@ -1,6 +1,7 @@
 """Line-search second-order stochastic optimisation of finite sums in JAX."""
 
 from lsos_jax import baselines, parts
+from lsos_jax import experiments as experiments
 from lsos_jax.data.dataset import Dataset, binary_labels, dataset
 from lsos_jax.data.lazy import lazy_rows
 from lsos_jax.data.libsvm import load_libsvm

@@ -190,6 +190,7 @@ def test_ctrl_c_keeps_the_best_result():
         ("", "fit toy --plot .", "Cannot write"),
         ("", "fit toy --save toy", "different files"),
         ("", "fit toy --step 0.1", "chooses its own steps"),
+        ("", "fit toy --step auto", "chooses its own steps"),
         ("", "fit toy --seeds 0", "--seeds must be at least 1"),
         ("", "compare convex --data toy --out bad", "bad"),
         ("", "compare convex --data nothing", "'nothing' is no file"),
@@ -202,6 +203,18 @@ def test_errors_come_before_the_run(folder, capsys, content, arguments, message)
     output, errors = capsys.readouterr()
     assert message in errors
     assert not output
+
+
+@pytest.mark.slow
+def test_a_failed_step_points_to_auto_which_finds_the_optimum(capsys):
+    command = ["fit", "toy", "--solver", "mnj", "--epochs", "40", "--quiet", "--step"]
+    assert cli.main([*command, "1e9"]) == 1
+    assert "Try --step auto" in capsys.readouterr().err
+    assert cli.main([*command, "auto"]) == 0
+    output = capsys.readouterr().out
+    assert "CONVERGED" in output and "the best of the paper's grid" in output
+    value = float(re.search(r"objective (\S+),", output)[1])
+    assert value == pytest.approx(logistic_optimum(X, Y, 0.01), abs=1e-10)
 
 
 def test_a_missing_extra_is_named(monkeypatch, capsys):

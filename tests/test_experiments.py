@@ -13,7 +13,7 @@ from helpers import classification
 
 import lsos_jax as lsos
 from lsos_jax import experiments
-from lsos_jax.experiments import Method, Study, runner
+from lsos_jax.experiments import Method, Study, curves, tuning
 from lsos_jax.experiments.plots import band
 from lsos_jax.experiments.reference import logistic_optimum
 
@@ -38,7 +38,7 @@ def test_the_reference_optimum(shape):
 
 @pytest.mark.slow
 def test_a_study_records_what_solve_computes_and_resumes(tmp_path, monkeypatch):
-    follow, stages = runner._Trial._follow, []
+    follow, stages = curves._follow, []
 
     def interrupted_at_the_third_stage(*args):
         stages.append(None)
@@ -46,7 +46,7 @@ def test_a_study_records_what_solve_computes_and_resumes(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return follow(*args)
 
-    monkeypatch.setattr(runner._Trial, "_follow", interrupted_at_the_third_stage)
+    monkeypatch.setattr(curves, "_follow", interrupted_at_the_third_stage)
     with pytest.raises(KeyboardInterrupt):
         run(folder=tmp_path)
     assert len(list(tmp_path.iterdir())) == 2
@@ -91,7 +91,7 @@ def test_single_runs_on_a_budget_of_seconds_and_nonconvex_plots(tmp_path):
 
 def test_a_small_gradient_above_the_start_loses_the_grid():
     curves = {"value": np.array([[1, 2.0], [1, 0.5]]), "grad_norm": np.array([[1, 0], [1, 0.1]])}
-    assert runner.best_run(experiments.Record({}, {}, None, [], curves)) == 1
+    assert tuning.best_run(experiments.Record({}, {}, None, [], curves)) == 1
 
 
 def test_the_band_is_a_t_interval_of_the_logarithms():

@@ -76,7 +76,7 @@ class _Reader:
             self.tracers.append(value)
             return object()
         if is_array(value) or isinstance(value, float) or hasattr(value, "__array__"):
-            return _contents(value)
+            return contents(value)
         try:
             hash(value)
         except TypeError:
@@ -157,7 +157,8 @@ def _derivative(eqn: Any) -> ClosedJaxpr:
         raise _InDoubt from error
 
 
-def _contents(value: Any) -> Hashable:
+def contents(value: Any) -> Hashable:
+    """An array's dtype, shape and digest."""
     with jax.ensure_compile_time_eval():
         array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
     dtype = value.dtype if is_key(value) else array.dtype

@@ -20,7 +20,9 @@ from lsos_jax.data.libsvm import MAX_FEATURES
 from lsos_jax.data.sources import own_errors
 from lsos_jax.experiments.environment import replacing, require_writable
 from lsos_jax.experiments.plots import check_figure_path, plot_histories, save_figure
+from lsos_jax.experiments.tuning import tune
 from lsos_jax.running.monitor import Run
+from lsos_jax.running.result import MAY_NEED_TUNING
 from lsos_jax.running.timed import TimedRuns
 
 _SOLVERS: dict[str, tuple[Callable[..., lsos.Solver], str | None]] = {
@@ -39,6 +41,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     def name(text: str) -> str:
         return text.replace("-", "_")
 
+    def step(text: str) -> float | str:
+        return text if text == "auto" else float(text)
+
     add = parser.add_argument
     add("file", nargs="?", type=Path, metavar="FILE", help="default: a data set from scikit-learn")
     add("--targets", type=Path, metavar="FILE", help="a .npy file, for features in a .npy FILE")
@@ -56,7 +61,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--test-targets", type=Path, metavar="FILE", help="the targets of a .npy file in --test")
     add("--intercept", action="store_true", help="add an unpenalised intercept, the last weight")
     add("--solver", type=name, choices=_SOLVERS, default="lsos_auto", help="default: lsos_auto")
-    add("--step", type=float, help="the solver's initial_step or step_size")
+    add(
+        "--step",
+        type=step,
+        help="the solver's initial_step or step_size; auto picks it from the paper's grid",
+    )
     add("--seeds", type=int, default=1, help="run the seeds 0 to SEEDS - 1 at once (default: 1)")
     add("--epochs", type=int, default=100, help="the most epochs (default: 100)")
     add(
@@ -93,9 +102,11 @@ def run(args: argparse.Namespace) -> int:
     data = lsos.dataset(lsos.lazy_rows(X) if args.targets else X, model.targets)
     l2 = 1 / len(y) if args.l2 is None else args.l2
     objective = OBJECTIVES[model.name](l2, intercept=args.intercept, **given)
-    solver = factory(
-        objective, **({step_name: args.step} if step_name and args.step is not None else {})
-    )
+
+    def make(step: Any) -> lsos.Solver:
+        return factory(objective, **({step_name: step} if step_name and step is not None else {}))
+
+    solver = make(None if args.step == "auto" else args.step)
     classes = "".join(f", {count} classes" for count in model.outputs)
     if model.name == "logistic" and model.classes is None:
         classes = ", proportions as targets"
@@ -105,6 +116,10 @@ def run(args: argparse.Namespace) -> int:
 
     keys = jax.vmap(jax.random.key)(jnp.arange(args.seeds))
     params = jnp.zeros((X.shape[1] + args.intercept, *model.outputs))
+    if args.step == "auto":
+        step = tune(make, params, keys[0], data, max_epochs=args.epochs, progress=not args.quiet)
+        print(f"step: {step:g}, the best of the paper's grid", flush=True)
+        solver = make(step)
     started = time.perf_counter()
     runs = TimedRuns(lambda _: solver, None, keys, params, data, args.tol)
     compiled = time.perf_counter()
@@ -136,8 +151,9 @@ def run(args: argparse.Namespace) -> int:
         return 130
     for status in sorted(set(statuses) & _ADVICE.keys()):
         advice = _ADVICE[status]
-        if status in (lsos.Status.STALLED, lsos.Status.DIVERGED) and step_name:
-            advice += " Try another --step, or --solver lsos_auto."
+        if status in MAY_NEED_TUNING and step_name:
+            other = "another --step" if args.step == "auto" else "--step auto"
+            advice += f" Try {other}, or --solver lsos_auto."
         if status == lsos.Status.STALLED and args.tol is not None:
             advice += " --tol may be below rounding: leave it out."
         print(f"{status.name}: {advice}", file=sys.stderr)

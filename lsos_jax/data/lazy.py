@@ -3,6 +3,7 @@
 import functools
 import math
 import numbers
+from collections.abc import Iterator
 from typing import Any, NoReturn
 
 import jax
@@ -83,13 +84,17 @@ class LazyRows:
         long = self.dtype.itemsize == 8  # such integers must not pass through 32 bits
         return Dense(as_floats(self.read(rows, float if long else None)))
 
-    def require_finite(self, name: str, allow_infinity: bool = False) -> None:
-        """Name the first row with a NaN or an infinity."""
+    def on_host(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Each block, with the number of its first row."""
         length, dtype = self.shape[0], jax.dtypes.canonicalize_dtype(self.dtype)
         _, size = blocks_to_read(self)
-        for start in range(0, length, size) if jnp.issubdtype(dtype, jnp.inexact) else ():
+        for start in range(0, length, size):
             rows = np.arange(start, min(start + size, length))
-            block = _read_on_host(self.token, rows, row_shape=self.shape[1:], dtype=dtype)
+            yield start, _read_on_host(self.token, rows, row_shape=self.shape[1:], dtype=dtype)
+
+    def require_finite(self, name: str, allow_infinity: bool = False) -> None:
+        """Name the first row with a NaN or an infinity."""
+        for start, block in self.on_host() if jnp.issubdtype(self.dtype, jnp.inexact) else ():
             require_finite(name, block, allow_infinity, start)
 
 

@@ -12,7 +12,7 @@ from lsos_jax.experiments.records import Record, by_dataset
 from lsos_jax.running.result import History
 
 _LEAST = 1e-14
-"""Smaller errors are rounding, and are drawn at this level."""
+"""Errors below this fraction of the first are rounding, and are drawn at that level."""
 
 
 def new_figure(rows: int, columns: int, extra: str) -> tuple[Any, np.ndarray]:
@@ -35,21 +35,31 @@ def save_figure(figure: Any, path: Path) -> None:
         figure.savefig(temporary, format=path.suffix[1:].lower())
 
 
-def band(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The geometric mean over the runs, between the ends of its 95% Student-t interval.
+def band(curves: np.ndarray, geometric: bool = True) -> tuple[np.ndarray, ...]:
+    """The mean over the runs, between the ends of its 95% Student-t interval.
 
     From the epoch in which any run overflows, all three are NaN.
     """
-    logs, runs = np.log(np.maximum(curves, _LEAST)), len(curves)
-    mean, half = logs.mean(axis=0), 0.0
+    if geometric:
+        return tuple(np.exp(band(np.log(np.maximum(curves, _least(curves))), False)))
+    mean, half, runs = curves.mean(axis=0), 0.0, len(curves)
     if runs > 1:
-        half = scipy.special.stdtrit(runs - 1, 0.975) * logs.std(axis=0, ddof=1) / np.sqrt(runs)
-    return np.exp(mean - half), np.exp(mean), np.exp(mean + half)
+        half = scipy.special.stdtrit(runs - 1, 0.975) * curves.std(axis=0, ddof=1) / np.sqrt(runs)
+    return mean - half, mean, mean + half
 
 
-def draw_band(axes: Any, x: np.ndarray, curves: np.ndarray, **style: Any) -> None:
-    low, mean, high = band(curves)
-    (line,) = axes.semilogy(x, mean, marker=".", markersize=3, **style)
+def _least(curves: np.ndarray) -> float:
+    start = np.fmax.reduce(curves[:, 0], initial=0)
+    return _LEAST * (start if start > 0 else 1)
+
+
+def draw_band(
+    axes: Any, x: np.ndarray, curves: np.ndarray, geometric: bool = True, **style: Any
+) -> None:
+    low, mean, high = band(curves, geometric)
+    (line,) = (axes.semilogy if geometric else axes.plot)(
+        x, mean, marker=".", markersize=3, **style
+    )
     axes.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     axes.grid(True, alpha=0.3)
 
@@ -68,24 +78,25 @@ def plot_histories(history: list[History], title: str) -> Any:
 def plot_results(records: list[Record]) -> Any:
     """A Matplotlib figure with a row for each data set: error against time and data passes.
 
-    For a nonconvex problem the error is the gradient norm, and the objective stands beside it.
+    Without an optimum the error is the gradient norm, and the objective stands beside it.
     """
     groups = by_dataset(records)
     if not groups:
         raise ValueError("There are no finished runs to plot.")
     shown = [record for group in groups.values() for record in group]
     methods = list(dict.fromkeys(record.settings["method"] for record in shown))
-    nonconvex = any(record.optimum is None for record in shown)
-    figure, grid = new_figure(len(groups), 4 if nonconvex else 2, "experiments")
+    unknown = any(record.optimum is None for record in shown)
+    figure, grid = new_figure(len(groups), 4 if unknown else 2, "experiments")
     for row, ((_, dataset), group) in zip(grid, groups.items(), strict=True):
         error = "gradient norm" if group[0].optimum is None else "F - F*"
         panels = [(x, y) for x in ("seconds", "data_passes") for y in (error, "objective")]
-        for axes, (x, y) in zip(row, panels[:: 1 if nonconvex else 2], strict=True):
+        for axes, (x, y) in zip(row, panels[:: 1 if unknown else 2], strict=True):
+            geometric = y != "objective" or not any(np.any(r.curves["value"] < 0) for r in group)
             for record in group:
                 name = record.settings["method"]
                 curves = record.curves["value"] if y == "objective" else record.error
                 style = {"color": f"C{methods.index(name)}", "label": _label(record)}
-                draw_band(axes, record.curves[x].mean(axis=0), curves, **style)
+                draw_band(axes, record.curves[x].mean(axis=0), curves, geometric, **style)
             axes.set(title=dataset, xlabel=x.replace("_", " "), ylabel=y)
             _fit_range(axes, [record.curves[x].mean(axis=0) for record in group])
     lines = {line.get_label(): line for axes in grid.flat for line in axes.get_lines()}

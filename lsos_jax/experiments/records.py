@@ -29,7 +29,7 @@ class Record:
         settings: everything that defines the runs, including `study`, `dataset`, `method` and
             `stage`, which is "grid" or "seeds".
         versions: the packages and the hardware.
-        optimum: F*, or None for a nonconvex problem.
+        optimum: F*, or None if that is not known.
         status: the name of each run's `Status`.
         curves: `value`, `grad_norm`, `data_passes`, `num_rejected`, `steps` and `seconds`, each
             of shape (runs, 1 + epochs). The first column is the start. A run that has ended

@@ -5,12 +5,11 @@ from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 from lsos_jax import baselines
+from lsos_jax.experiments.tuning import GRID
 from lsos_jax.objectives.base import Objective
 from lsos_jax.solvers.auto import lsos_auto
 from lsos_jax.solvers.base import Solver
 from lsos_jax.solvers.paper import lsos_bfgs, saga
-
-GRID = (1.0, 5e-1, 1e-1, 5e-2, 1e-2, 5e-3, 1e-3, 5e-4, 1e-4)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,23 +40,27 @@ class Method:
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """Methods on data sets, each from x_0 = 0.
+    """Methods, and the problems on which they compete.
 
     Attributes:
         name: its label.
-        objective: logistic regression with l2 = 1/N, or sigmoid least squares without penalty.
+        objective: logistic regression with l2 = 1/N, or sigmoid least squares without penalty, each
+            from x_0 = 0. None for a study on `Case`s, which bring their own.
         methods: the competitors.
         datasets: names for `load_dataset`.
     """
 
     name: str
-    objective: Literal["logistic", "sigmoid"]
+    objective: Literal["logistic", "sigmoid"] | None
     methods: tuple[Method, ...]
     datasets: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        if self.objective not in ("logistic", "sigmoid"):
-            raise ValueError(f"objective must be 'logistic' or 'sigmoid', got {self.objective!r}.")
+        if self.objective not in ("logistic", "sigmoid", None):
+            raise ValueError(
+                f"objective must be 'logistic' or 'sigmoid', got {self.objective!r}. For any "
+                "other, pass None, and give run_study a Case(objective, params, data)."
+            )
         if len({method.name for method in self.methods}) < len(self.methods):
             raise ValueError("The methods of a study need different names.")
 

@@ -14,7 +14,7 @@ from lsos_jax._core.vectors import norm
 from lsos_jax.data.sharding import PerRow
 from lsos_jax.objectives.problem import Problem
 from lsos_jax.objectives.sample import Sample
-from lsos_jax.parts.protocols import Context, GradientEstimator
+from lsos_jax.parts.protocols import Context, GradientEstimator, rows_of
 
 MAX_TABLE_BYTES = 2**31
 
@@ -152,8 +152,9 @@ class Svrg(GradientEstimator):
         problem, x = context.problem, context.x
 
         def snapshot_here(_: Snapshot) -> Snapshot:
-            if problem.endless:
-                return Snapshot(x, problem.sample(x, context.draw(problem.num_rows, "anchor")).grad)
+            if problem.endless:  # `passes_per_epoch` counts these
+                rows = rows_of(problem, context.seed("anchor"), problem.num_rows)
+                return Snapshot(x, problem.sample(x, rows).grad)
             return Snapshot(x, problem.sample(x).grad)
 
         state = when(context.new_epoch, snapshot_here, state)

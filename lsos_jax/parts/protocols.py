@@ -15,6 +15,7 @@ from lsos_jax._core.random import draw_rows, seed_from
 from lsos_jax._core.trees import PyTree
 from lsos_jax.objectives.problem import Problem
 from lsos_jax.objectives.sample import Sample
+from lsos_jax.parts.draws import drawn
 
 
 class Context:
@@ -57,8 +58,11 @@ class Context:
         return seed_from(self._key, self.k, device, zlib.crc32(purpose.encode()) >> 1)
 
     def draw(self, size: int, purpose: str) -> jax.Array:
-        """Up to `size` distinct rows, independent of those drawn for any other purpose."""
-        return rows_of(self.problem, self.seed(purpose), size)
+        """Up to `size` distinct rows, independent of those drawn for any other purpose.
+
+        They count as data passes, once for each step and purpose.
+        """
+        return drawn(rows_of(self.problem, self.seed(purpose), size), purpose)
 
 
 def rows_of(problem: Problem, seed: jax.Array, size: int) -> jax.Array:

@@ -27,12 +27,18 @@ from lsos_jax.solvers.stopping import Progress
 T = TypeVar("T")
 
 
-def with_derivatives(result: Result, objective: Objective, data: PyTree) -> Result:
-    """Give `params` and `value` their derivatives by the arrays of `objective` and `data`."""
+def with_derivatives(result: Result, objective: Objective, data: PyTree, validated: bool) -> Result:
+    """Give `params` and `value` their derivatives by the arrays of `objective` and `data`.
+
+    A run that has run out of epochs is on its way to a minimum, but a `validated` one is not.
+    """
     if not is_traced((objective, data)):
         return result
     outputs, structure = jax.tree.flatten((result.params, result.value))
-    end = _End(result.params, result.value, result.status, result.state.initial_value)
+    status = result.status
+    if validated:
+        status = jnp.where(status == Status.MAX_EPOCHS.value, Status.STOPPED_EARLY.value, status)
+    end = _End(result.params, result.value, status, result.state.initial_value)
     inputs, join = split_arrays((end, (objective, data)))
     count, known = len(outputs), len(jax.tree.leaves(end))
 

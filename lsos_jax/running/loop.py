@@ -18,6 +18,7 @@ from lsos_jax._core.trees import PyTree
 from lsos_jax.running.monitor import Run
 from lsos_jax.running.result import Result
 from lsos_jax.running.rules import review
+from lsos_jax.running.validation import Best, Validation
 from lsos_jax.solvers.method import AnyMethod, Goal
 from lsos_jax.solvers.state import State
 
@@ -33,6 +34,7 @@ class Task(NamedTuple):
     max_epochs: int
     progress: bool
     metrics: Callable[[PyTree], PyTree] | None
+    validation: Validation | None
 
 
 class _Carry(NamedTuple):
@@ -40,6 +42,7 @@ class _Carry(NamedTuple):
     """The iterations of the loop so far. The first only reviews the start."""
     state: Any
     run: Run
+    best: Best | None
     records: PyTree
     """The history and the metrics, with a first entry for the start."""
 
@@ -77,7 +80,7 @@ def _begin(method: AnyMethod, task: Task, start: PyTree) -> _Carry:
         lambda one: jnp.zeros((1 + task.max_epochs, *one.shape), one.dtype),
         jax.eval_shape(functools.partial(_record, method, task), run),
     )
-    return _Carry(jnp.int32(0), state, run, records)
+    return _Carry(jnp.int32(0), state, run, task.validation and Best.before(run), records)
 
 
 def _advance(
@@ -98,10 +101,13 @@ def _advance(
         epoch, active = now.epoch, now.run.running
         state = method.epoch(now.state, task.key, task.goal, epoch == 0, active | (epoch == 0))
         state, run = review(method, now.run, state, task.goal)
-        run = unless_idle(active | (epoch == 0), run, now.run)
+        best = now.best
+        if task.validation and best:
+            run, best = task.validation.review(method.problem, run, best)
+        run, best = unless_idle(active | (epoch == 0), (run, best), (now.run, now.best))
         record = _record(method, task, run)
         records = jax.tree.map(lambda all, one: all.at[epoch].set(one), now.records, record)
-        after = _Carry(epoch + 1, state, run, records)
+        after = _Carry(epoch + 1, state, run, best, records)
         if task.progress:
             device, worst = method.problem.shard_index, map(batch_max, run.record[:2])
             jax.debug.callback(_show, device, epoch, task.max_epochs, *worst, ~unfinished(after))
@@ -112,7 +118,7 @@ def _advance(
 
 
 def _finish(method: AnyMethod, task: Task, end: _Carry) -> tuple[Result, PyTree]:
-    run, (x, value, _, grad_norm) = end.run, end.run.answer
+    run, (x, value, _, grad_norm) = end.run, end.best.point if end.best else end.run.answer
     entries = jnp.minimum(jnp.arange(1, 1 + task.max_epochs), run.epochs)
     history, seen = jax.tree.map(lambda all: all[entries], end.records)
     params, state = method.problem.unflatten(x), method.exported(end.state)

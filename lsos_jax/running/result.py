@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     DIVERGED = 3
     INVALID_INPUT = 4
     NO_MINIMUM = 5
+    STOPPED_EARLY = 6
 
     @property
     def message(self) -> str:
@@ -52,7 +53,16 @@ _MESSAGES = {
         "The data, the starting params or an option is invalid, or the objective is not finite at "
         "the start. Call solve outside jit and vmap for an error that names the cause."
     ),
+    Status.STOPPED_EARLY: (
+        "The validation score stopped improving. result.params has the best score, and is no "
+        "minimum of the objective. If every score was NaN, it is the start."
+    ),
 }
+MAY_NEED_TUNING = {Status.MAX_EPOCHS, Status.STALLED, Status.DIVERGED}
+_TUNE = (
+    "This solver depends on its step size. Find a good one with lsos.experiments.tune(make, "
+    "params, key, data), where make(step) returns the solver; or use lsos_auto, which has none."
+)
 
 
 class History(NamedTuple):
@@ -69,7 +79,8 @@ class Result(NamedTuple):
 
     Attributes:
         params: the last iterate; or the best one seen at the end of an epoch, if the run stalled,
-            diverged or fell back to predefined steps. Finite if the start was.
+            diverged or fell back to predefined steps. With `validation`, the one with the best
+            score. Finite if the start was.
         value: the full objective at `params`.
         grad_norm: the Euclidean norm of the full gradient at `params`; with `l1` or bounds, of
             the least subgradient.
@@ -106,10 +117,12 @@ class Result(NamedTuple):
             "data passes": _span(np.asarray(self.history.data_passes)[..., -1], ".1f"),
             "params": brief(self.params),
         }
-        advice = (
-            textwrap.fill(f"{s.name}: {s.message}", 88) for s in ends if s != Status.CONVERGED
-        )
-        return "\n".join([title, *(f"  {k:<14} {v}" for k, v in lines.items()), *advice])
+        advice = [f"{s.name}: {s.message}" for s in ends if s != Status.CONVERGED]
+        draws_batches = getattr(self.state, "sampler", None) is not None
+        if draws_batches and MAY_NEED_TUNING & ends.keys():
+            advice.append(_TUNE)
+        rows = (f"  {name:<14} {value}" for name, value in lines.items())
+        return "\n".join([title, *rows, *(textwrap.fill(each, 88) for each in advice)])
 
 
 def _span(values: jax.Array | np.ndarray, form: str) -> str:

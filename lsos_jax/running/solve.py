@@ -8,18 +8,20 @@ import jax
 from lsos_jax._core import options
 from lsos_jax._core.closures import close
 from lsos_jax._core.primitives import forward_only, frozen, is_staged
-from lsos_jax._core.trees import PyTree, Scalar, is_traced
+from lsos_jax._core.trees import PyTree, Scalar, brief, is_traced
 from lsos_jax.data.sharding import beside_rows
 from lsos_jax.data.sources import own_errors
 from lsos_jax.objectives.base import dtype_of
 from lsos_jax.running.derivatives import with_derivatives
 from lsos_jax.running.loop import Task, run_at_once, run_in_stages
 from lsos_jax.running.result import Result, Status
+from lsos_jax.running.validation import Validation
 from lsos_jax.solvers.base import Solver, check_key, raise_for_input
 from lsos_jax.solvers.compiling import call, prepared, stages_of
 from lsos_jax.solvers.method import Goal
 from lsos_jax.solvers.state import State
 
+Score = Callable[[PyTree], Scalar]
 _NO_REVERSE = (
     "With tol=0, derivatives are those of the iterations themselves, and exist in forward mode "
     "only: use jax.jvp or jax.jacfwd. For jax.grad of the solution, leave tol out."
@@ -37,6 +39,8 @@ def solve(
     tol: Scalar | None = None,
     progress: bool = False,
     metrics: None = None,
+    validation: Score | None = None,
+    patience: int = 5,
 ) -> Result: ...
 
 
@@ -51,6 +55,8 @@ def solve(
     tol: Scalar | None = None,
     progress: bool = False,
     metrics: Callable[[PyTree], PyTree],
+    validation: Score | None = None,
+    patience: int = 5,
 ) -> tuple[Result, PyTree]: ...
 
 
@@ -65,6 +71,8 @@ def solve(
     tol: Scalar | None = None,
     progress: bool = False,
     metrics: Callable[[PyTree], PyTree] | None = None,
+    validation: Score | None = None,
+    patience: int = 5,
 ) -> Result | tuple[Result, PyTree]:
     """Run `solver` until no decrease worth having is left.
 
@@ -84,6 +92,9 @@ def solve(
             depend on units. Zero runs every epoch.
         progress: show a progress bar on standard error.
         metrics: a function of the parameters that returns a pytree of arrays.
+        validation: a function of the parameters that returns a score, of which less is better.
+            It is computed after each epoch, and the result is the iterate with the best one.
+        patience: the epochs without a better score after which the run is `STOPPED_EARLY`.
 
     Returns:
         A `Result`. With `metrics`, `(result, seen)`, where `seen` stacks its value after each
@@ -93,8 +104,9 @@ def solve(
         raise TypeError(
             f"Expected a solver, such as lsos.lsos_auto(objective), got {type(solver).__name__}."
         )
-    if metrics is not None and not callable(metrics):
-        raise TypeError(f"metrics must be a function of the params, got {metrics!r}.")
+    for name, function in {"metrics": metrics, "validation": validation}.items():
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} must be a function of the params, got {brief(function)}.")
     if isinstance(params, State):
         start, params = params, params.params
     else:
@@ -103,10 +115,12 @@ def solve(
     max_epochs = options.integer("max_epochs", max_epochs)
     ready = prepared(solver, params, data)
     measure = None if metrics is None else close(metrics, params)
+    waits = options.count("patience", patience)
+    watch = None if validation is None else Validation.of(validation, waits, params)
 
-    eager = not (is_staged() or is_traced((ready, start, key, data, tol, measure)))
+    eager = not (is_staged() or is_traced((ready, start, key, data, tol, measure, watch)))
     goal = Goal.of(tol, dtype_of(params), reusable=eager)
-    task = Task(key, goal, max_epochs, bool(progress), measure)
+    task = Task(key, goal, max_epochs, bool(progress), measure, watch)
     inputs: Any = ready, params, data, task, start
     if eager:
         result, seen = run_in_stages(stages_of(*inputs[:-1]), beside_rows(data, start))
@@ -114,7 +128,7 @@ def solve(
         result, seen = forward_only(call(run_at_once, *inputs), _NO_REVERSE)
     else:
         result, seen = call(run_at_once, *frozen(inputs))
-        result = with_derivatives(result, ready.solver.objective, data)
+        result = with_derivatives(result, ready.solver.objective, data, validated=watch is not None)
     if not is_traced(result.status) and int(result.status) == Status.INVALID_INPUT:
         raise_for_input(solver, params, data)
     return result if metrics is None else (result, seen)

@@ -40,7 +40,7 @@ class TimedRuns:
         make_solver: Callable[[Any], Solver],
         settings: np.ndarray | None,
         keys: jax.Array,
-        params: jax.Array,
+        params: PyTree,
         data: PyTree,
         tol: float | None,
     ) -> None:
@@ -89,7 +89,7 @@ def _timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
 
 
 class _Inputs(NamedTuple):
-    params: jax.Array
+    params: PyTree
     key: jax.Array
     goal: Goal
 

@@ -13,6 +13,7 @@ from lsos_jax.objectives.problem import Problem, flatten
 from lsos_jax.objectives.streaming import Streaming
 from lsos_jax.parts import Context, Direction, GradientEstimator, Sampler, StepRule
 from lsos_jax.parts.directions import Gradient, Transformed
+from lsos_jax.parts.draws import with_further_rows
 from lsos_jax.parts.protocols import no_rows
 from lsos_jax.solvers.base import Solver, require_objective
 from lsos_jax.solvers.state import Info, State
@@ -98,6 +99,15 @@ class Framework(Stepwise):
         )
 
     def _step(self, problem: Problem, state: State, key: jax.Array) -> tuple[State, Info]:
+        (new, info), further = with_further_rows(lambda: self._parts(problem, state, key))
+        if further is not None:
+            new = new._replace(passes=new.passes.add(problem, rows=further))
+        return new, info
+
+    def _parts(
+        self, problem: Problem, state: State, key: jax.Array
+    ) -> tuple[list[jax.Array], tuple[State, Info]]:
+        """The step, and before it the batches that it has counted."""
         context = context_of(problem, state, key, state.k % self._steps_per_epoch(problem) == 0)
         x = context.x
 
@@ -126,4 +136,5 @@ class Framework(Stepwise):
             direction,
             step_rule,
         )
-        return state, Info(step_size, accepted, jnp.asarray(move.num_backtracks, jnp.int32), *drawn)
+        info = Info(step_size, accepted, jnp.asarray(move.num_backtracks, jnp.int32), *drawn)
+        return drawn, (state, info)

@@ -27,7 +27,7 @@ def lsos_bfgs(
 ) -> Solver:
     """LSOS-BFGS, the paper's Algorithm 2, with the paper's defaults.
 
-    It needs `initial_step` tuned: 1 fails on most real data, and 0.01 often works.
+    It needs `initial_step` tuned: 1 fails on most real data. `experiments.tune` finds one.
 
     Args:
         objective: what to minimise.
