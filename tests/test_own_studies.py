@@ -34,7 +34,7 @@ def test_tune_picks_what_single_runs_do_and_a_failed_result_points_to_it():
 
     runs = [lsos.solve(make(step), ZERO, KEY, DATA, max_epochs=30, tol=0) for step in GRID]
     norms = [run.history.grad_norm[-1] for run in runs]
-    best = lsos.experiments.tune(make, ZERO, KEY, DATA)
+    best = lsos.experiments.tune(make, ZERO, KEY, DATA, max_epochs=30)
     assert type(best) is float and best == GRID[np.argmin(norms)] not in (GRID[0], GRID[-1])
     assert "experiments.tune(" in repr(runs[0])
     assert "tune" not in repr(lsos.solve(make(best), ZERO, KEY, DATA))
@@ -105,7 +105,9 @@ def test_a_study_on_cases_records_what_solve_computes_and_resumes(tmp_path, monk
     alone = lsos.solve(mnj(0.1), START, jax.random.key(1), (X, Y), max_epochs=4, tol=0).history
     np.testing.assert_allclose(known.error[1, 1:], alone.value - optimum)
     np.testing.assert_allclose(unknown.error[1, 1:], alone.grad_norm)
-    assert unknown.settings["values"] == [tune(mnj, START, KEY, (X, Y), grid=grid)] * 2
+    assert (
+        unknown.settings["values"] == [tune(mnj, START, KEY, (X, Y), grid=grid, max_epochs=4)] * 2
+    )
 
     assert len(lsos.experiments.summarise(records).splitlines()) == 4
     axes = lsos.experiments.plot_results(lsos.experiments.load_results(tmp_path)).axes

@@ -19,7 +19,7 @@ from lsos_jax.experiments.datasets import load_dataset
 from lsos_jax.experiments.environment import require_writable
 from lsos_jax.experiments.records import Record
 from lsos_jax.experiments.studies import STUDIES, Method, Study
-from lsos_jax.experiments.tuning import EPOCHS, best_run
+from lsos_jax.experiments.tuning import best_run
 from lsos_jax.objectives.base import dtype_of
 
 
@@ -54,9 +54,8 @@ def run_study(
         raise ValueError(f"Unknown study {study!r}: choose from {', '.join(STUDIES)}.")
     study = STUDIES[study] if isinstance(study, str) else study
     seeds = options.integer("seeds", seeds)
-    epochs = EPOCHS if epochs is seconds is None else epochs
     budget = {
-        "epochs": options.optional_integer("epochs", epochs),
+        "epochs": options.optional_integer("epochs", 30 if epochs is seconds is None else epochs),
         "seconds": None if seconds is None else options.real("seconds", seconds, above=0),
     }
     if folder is not None:

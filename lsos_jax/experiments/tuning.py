@@ -18,7 +18,6 @@ from lsos_jax.objectives.base import dtype_of
 from lsos_jax.solvers.base import Solver, check_key
 
 GRID = (1.0, 5e-1, 1e-1, 5e-2, 1e-2, 5e-3, 1e-3, 5e-4, 1e-4)
-EPOCHS = 30
 
 
 @own_errors()
@@ -29,7 +28,7 @@ def tune(
     data: PyTree = None,
     *,
     grid: Iterable[float] = GRID,
-    max_epochs: int = EPOCHS,
+    max_epochs: int = 100,
     progress: bool = False,
 ) -> float:
     """The value in `grid` with which `make(value)` does best, by the rule of the studies.
@@ -43,7 +42,7 @@ def tune(
         key: a JAX key, the same for every value.
         data: the objective's data.
         grid: default: the paper's nine steps from 1 to 1e-4.
-        max_epochs: the budget of each run.
+        max_epochs: the budget of each run. Use that of the run that is to follow.
         progress: show a progress bar on standard error.
 
     Returns:
