@@ -110,6 +110,8 @@ def test_other_forms_of_rows(form):
         result, seen = run(*(lsos.dataset(lsos.lazy_rows(X[a]), Y[a]) for a in np.s_[:60, 60:]))
     else:
         result, seen = run(lsos.shard_rows(TRAIN), HELD_OUT)
+        with pytest.raises(ValueError, match="rows that are not sharded"):
+            run(lsos.shard_rows(TRAIN), lsos.shard_rows(HELD_OUT))
     assert result.status == Status.STOPPED_EARLY
     assert held_out_loss(np.array(result.params)) == pytest.approx(seen.min()) != seen[-1]
 

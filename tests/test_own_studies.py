@@ -6,6 +6,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
 import scipy.sparse
@@ -156,6 +157,7 @@ def checksums():
         *(own(lambda p, r, a=a: jnp.minimum(logistic_loss(p, r), a)) for a in (1e9, 1e9 + 1)),
         *(own(lambda p, r, a=a: jnp.sum(p[0] * a)) for a in (long, long + (np.arange(5000) == 99))),
         *(own(lambda p, r, f=f: jax.jit(lambda p: f(p[0]))(p)) for f in (jnp.sin, jnp.tanh)),
+        *(own(lambda p, r, s=s: p[0] * jax.random.normal(jax.random.key(s))) for s in (0, 1)),
         *(with_rule(slope) for slope in (1.0, 2.0)),
         *(stream(scale) for scale in (1.0, 2.0)),
         *(own(logistic_loss, (lsos.lazy_rows(a), Y)) for a in (X, changed)),
@@ -170,13 +172,14 @@ def checksums():
         Case(lsos.logistic(), ZERO, lsos.dataset(scipy.sparse.csr_array(X * (X > 1)), Y)),
         *(Case(lsos.sum_of({"a": lsos.function(jnp.sum)}, weights={"a": w}), ZERO) for w in (1, 2)),
     ]
-    return [Own(case).settings(lsos.lsos_auto(case.objective))["checksum"] for case in cases]
+    settings = (Own(case).settings(lsos.lsos_auto(case.objective)) for case in cases)
+    return [each["checksum"] + each["solver"][-32:] for each in settings]
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_any_change_of_a_case_gives_other_records():
     found = checksums()
-    assert len(set(found)) == len(found) and found == checksums()
+    assert len({each[:-32] for each in found}) == len(found) and found == checksums()
 
 
 @slow
@@ -185,8 +188,27 @@ def test_another_process_finds_the_same_records():
     assert output_of(start_python("-c", program, compile_quickly=True)).split() == checksums()
 
 
-def test_a_loss_that_cannot_be_read_is_never_resumed():
-    objective = lsos.function(lambda x: jax.pure_callback(np.sin, x, x, vmap_method="expand_dims"))
+@pytest.mark.parametrize("in_rule", [False, True])
+def test_a_loss_that_cannot_be_read_is_never_resumed(in_rule):
+    def on_host(x):
+        return jax.pure_callback(np.cos, x, x, vmap_method="expand_dims")
+
+    sine = jax.custom_jvp(lambda x: jnp.sin(x))
+    sine.defjvps(lambda tangent, _, x: tangent * on_host(x))
+    objective = lsos.function(sine if in_rule else on_host)
     case, solver = Own(Case(objective, 0.0)), lsos.lsos_auto(objective)
     with pytest.warns(UserWarning, match="never resumed"):
         assert case.settings(solver) != case.settings(solver)
+
+
+@slow
+def test_a_changed_part_gives_other_records():
+    class Constant(lsos.parts.StepRule):
+        def step(self, state, context, direction):
+            return lsos.parts.Move(step), state
+
+    case, found = Own(Case(lsos.logistic(), ZERO, DATA)), []
+    for step, rate in (1.0, 0.1), (1.0, 0.1), (0.5, 0.1), (1.0, 0.2):  # noqa: B007
+        own = {"direction": optax.adam(rate), "step_rule": Constant()}
+        found.append(case.settings(lsos.build_solver(case.objective, **own))["solver"])
+    assert found[0] == found[1] and len(set(found)) == 3

@@ -321,6 +321,39 @@ def test_a_penalty_hides_no_lone_row_and_is_none():
     np.testing.assert_array_equal(np.sign(errors(1e-3, X * [[1, 1, 0, 1]])), [1, 1, 0, 1])
 
 
+@slow
+@pytest.mark.parametrize("unit", ["row", "cluster"])
+def test_a_term_of_one_row_or_cluster(unit):
+    mean, rows = lsos.finite_sum(lambda p, row: (p - row) ** 2), SIZES[: 1 if unit == "row" else 9]
+    objective, params = lsos.sum_of({"a": mean, "b": mean}), (Y.mean() + rows.mean()) / 2
+    clusters = None if unit == "row" else {"a": IDS, "b": [99] * 9}
+    with pytest.warns(UserWarning, match=f"The term 'b' has only one {unit}"):
+        lsos.covariance(objective, params, {"a": Y, "b": rows}, clusters=clusters)
+
+
+@slow
+def test_one_row_under_a_strong_prior_gets_no_zero():
+    objective = lsos.finite_sum(lambda p, row: (p - row) ** 2 / 2, l2=9.0)
+    assert np.isnan(jax.jit(lambda row: lsos.standard_errors(objective, 0.1, row))(np.ones(1)))
+
+
+@slow
+def test_a_row_that_counts_many_is_not_alone():
+    data, params = lsos.dataset(np.ones((2, 1)), [0, 1], [100_000, 500]), np.log([1 / 200])
+    error = lsos.standard_errors(lsos.logistic(), params, data, weight_type="frequency")
+    np.testing.assert_allclose(error, (1 / 100_000 + 1 / 500) ** 0.5)
+
+
+@slow
+def test_the_warning_tells_a_treatment_from_the_fixed_effects():
+    units, later = np.arange(200) // 10, np.arange(200) % 10 > 4
+    for treated, named in (1, r", params\[21\]"), (10, ""):
+        features = np.c_[np.eye(20)[units], later, later & (units < treated)]
+        params, data = np.linalg.lstsq(features, Y)[0], lsos.dataset(features, Y)
+        with pytest.warns(UserWarning, match=rf"involves params\[0\] to params\[19\]{named}\. "):
+            lsos.covariance(lsos.least_squares(), params, data, clusters=units)
+
+
 def test_the_effect_of_a_cluster_of_its_own():
     features = np.c_[X[:, :3], IDS == 4]
     params, right = clustered(sm.OLS(Y, np.c_[features, np.ones(200)]), IDS)

@@ -13,12 +13,13 @@ import scipy.sparse
 from lsos_jax._core import options
 from lsos_jax._core.trees import PyTree
 from lsos_jax.data.dataset import binary_labels, dataset
-from lsos_jax.experiments.digests import digest_of_data, digest_of_objective
+from lsos_jax.experiments.digests import digest_of, digest_of_objective
 from lsos_jax.experiments.records import describe
 from lsos_jax.experiments.reference import logistic_optimum
 from lsos_jax.objectives.base import Objective
 from lsos_jax.objectives.models import logistic, sigmoid_least_squares
 from lsos_jax.solvers.base import Solver, require_objective
+from lsos_jax.solvers.compiling import prepared
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,14 +72,18 @@ class Own(Checked):
         return self._optimum
 
     def settings(self, solver: Any) -> dict[str, Any]:
-        loss = digest_of_objective(solver.objective, self.params, self.data)
+        ready = prepared(solver, self.params, self.data)
         named = dataclasses.replace(solver, objective=repr(solver.objective))
-        checksum = f"{loss}-{self._digest}"
-        return {"objective": None, "shape": None, "checksum": checksum, "solver": describe(named)}
+        return {
+            "objective": None,
+            "shape": None,
+            "checksum": f"{digest_of_objective(ready.solver.objective)}-{self._digest}",
+            "solver": f"{describe(named)} {digest_of(ready)}",
+        }
 
     @functools.cached_property
     def _digest(self) -> str:
-        return digest_of_data((self.params, self.data, self.optimum))
+        return digest_of((self.params, self.data, self.optimum))
 
 
 class OfThePaper(Checked):

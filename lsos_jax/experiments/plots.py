@@ -87,7 +87,7 @@ def plot_results(records: list[Record]) -> Any:
     methods = list(dict.fromkeys(record.settings["method"] for record in shown))
     unknown = any(record.optimum is None for record in shown)
     figure, grid = new_figure(len(groups), 4 if unknown else 2, "experiments")
-    for row, ((_, dataset), group) in zip(grid, groups.items(), strict=True):
+    for row, ((_, dataset, _), group) in zip(grid, groups.items(), strict=True):
         error = "gradient norm" if group[0].optimum is None else "F - F*"
         panels = [(x, y) for x in ("seconds", "data_passes") for y in (error, "objective")]
         for axes, (x, y) in zip(row, panels[:: 1 if unknown else 2], strict=True):

@@ -100,12 +100,12 @@ def load_results(folder: str | os.PathLike[str]) -> list[Record]:
     return [load(path) for path in sorted(Path(folder).glob("*.*.*.*.*.json"))]
 
 
-def by_dataset(records: list[Record]) -> dict[tuple[str, str], list[Record]]:
-    """The records of the seeds, grouped by study and data set."""
-    groups: dict[tuple[str, str], list[Record]] = {}
+def by_dataset(records: list[Record]) -> dict[tuple[str, str, bool], list[Record]]:
+    """The records of the seeds, grouped by study, data set and kind of error."""
+    groups: dict[tuple[str, str, bool], list[Record]] = {}
     for record in records:
         if record.settings["stage"] == "seeds":
-            key = record.settings["study"], record.settings["dataset"]
+            key = record.settings["study"], record.settings["dataset"], record.optimum is None
             groups.setdefault(key, []).append(record)
     return groups
 

@@ -66,7 +66,7 @@ def run_study(
     results = []
     for name, given in problems.items():
         case = own.get(name) or OfThePaper(str(study.objective), *given)
-        trial = _Trial(study.name, name, case, budget, folder, progress)
+        trial = _Trial(study.name, str(name), case, budget, folder, progress)
         results += [trial.compete(method, seeds, batched) for method in study.methods]
     return results
 

@@ -86,7 +86,8 @@ def tune(
     if not np.any(record.curves["value"][:, -1] < record.curves["value"][:, 0]):
         raise ValueError(
             f"Every value of the grid failed, from {min(values):g} to {max(values):g}: no run "
-            "ended below its start. Try smaller steps, scale the features, or use lsos_auto."
+            "ended below its start. Unless that is the minimum, try smaller steps, scale the "
+            "features, or use lsos_auto."
         )
     return float(values[best_run(record)])
 

@@ -165,10 +165,10 @@ class Problem(abc.ABC):
         other.penalty = penalty
         return other
 
-    def only(self, flags: jax.Array) -> Self:
-        """The problem in which the other rows have no weight, and these keep theirs."""
+    def reweighted(self, factors: jax.Array) -> Self:
+        """The problem with each row's weight times its factor, and the same divisor."""
         other = self._copy()
-        other._weights, other._mean_weight = jnp.where(flags, self.weights(None), 0), 1.0
+        other._weights, other._mean_weight = factors * self.weights(None), 1.0
         other.leaves_rows_out = True
         return other
 

@@ -8,8 +8,9 @@ import jax
 from lsos_jax._core import options
 from lsos_jax._core.closures import close
 from lsos_jax._core.primitives import forward_only, frozen, is_staged
+from lsos_jax._core.programs import uses
 from lsos_jax._core.trees import PyTree, Scalar, brief, is_traced
-from lsos_jax.data.sharding import beside_rows
+from lsos_jax.data.sharding import beside_rows, sharded_tables
 from lsos_jax.data.sources import own_errors
 from lsos_jax.objectives.base import dtype_of
 from lsos_jax.running.derivatives import with_derivatives
@@ -117,6 +118,7 @@ def solve(
     measure = None if metrics is None else close(metrics, params)
     waits = options.count("patience", patience)
     watch = None if validation is None else Validation.of(validation, waits, params)
+    _require_unsharded(data, metrics=measure, validation=watch and watch.score)
 
     eager = not (is_staged() or is_traced((ready, start, key, data, tol, measure, watch)))
     goal = Goal.of(tol, dtype_of(params), reusable=eager)
@@ -132,3 +134,13 @@ def solve(
     if not is_traced(result.status) and int(result.status) == Status.INVALID_INPUT:
         raise_for_input(solver, params, data)
     return result if metrics is None else (result, seen)
+
+
+def _require_unsharded(data: PyTree, **closures: Any) -> None:
+    """On sharded rows each device runs the whole loop, and cannot spread other rows from there."""
+    for name, closure in closures.items():
+        if closure and sharded_tables(data) and uses(closure.program.jaxpr, "shard_map"):
+            raise ValueError(
+                f"In a run on sharded rows, each device computes {name} in full, so that cannot "
+                "use sharded rows itself. Give it rows that are not sharded."
+            )

@@ -45,7 +45,7 @@ class TimedRuns:
         tol: float | None,
     ) -> None:
         self._single = len(keys) == 1
-        self._example = make_solver(None if settings is None else settings[0]), params, data
+        self._example = make_solver(None if settings is None else settings[0].item()), params, data
         self._data, batch = data, self._batch(settings, keys)
         goal = Goal.of(tol, dtype_of(params))
 

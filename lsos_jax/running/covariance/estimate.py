@@ -9,7 +9,7 @@ from lsos_jax._core.numerics import dot, epsilon, nan_unless, ratio, scale_rows
 from lsos_jax._core.random import noise_like
 from lsos_jax._core.trees import PyTree
 from lsos_jax.objectives.problem import Point, Problem, flatten
-from lsos_jax.running.covariance.identified import Directions, Inverse, Surroundings, eigh
+from lsos_jax.running.covariance.identified import INVOLVED, Directions, Inverse, Surroundings, eigh
 from lsos_jax.running.covariance.sandwich import Sandwich
 from lsos_jax.running.rays import falls_without_end
 from lsos_jax.solvers.stopping import accuracies
@@ -33,6 +33,7 @@ class Checks(NamedTuple):
     has_hessian: jax.Array
     at_minimum: jax.Array
     weights_are_clear: jax.Array
+    are_single: dict[str, jax.Array]
 
 
 class Estimate(NamedTuple):
@@ -82,6 +83,7 @@ def estimate(problem: Problem, params: PyTree, clusters: PyTree, formula: Formul
         has_hessian=around.defined,
         at_minimum=near & ~inverse.is_saddle & jnp.all(x == given),
         weights_are_clear=(_count(problem, problem.given_weights % 1 > 0) == 0) | (not guesses),
+        are_single=sandwich.are_single() if robust else {},
     )
     usable = checks.valid & checks.has_all_labels & checks.has_several_clusters
     usable &= checks.is_likelihood & checks.has_hessian
@@ -118,9 +120,9 @@ def _robust(
     of_basis = (_LAST_DIGITS * epsilon(factor)) ** 2 * dot(inflations, jnp.diagonal(spread.scatter))
 
     def judged(basis: jax.Array, scatter: jax.Array, drift: jax.Array) -> tuple[jax.Array, ...]:
-        """Whether there is no spread; and whether that is a fault, as it is not under a penalty."""
+        """Whether there is no spread; and if that is a fault, as it is not if a penalty decides."""
         lost = jnp.diagonal(scatter) <= _REAL * (drift + of_basis)
-        return lost, lost & (around.penalty_curvatures(basis) < 1 / 2)
+        return lost, lost & (around.penalty_curvatures(basis) < 1 - INVOLVED)
 
     lost, is_rounding = judged(columns, *spread)
     units = jnp.where(lost, 0, lengths)

@@ -114,7 +114,7 @@ def _checked(
     raise_if_refused(found)
 
     def lone() -> Any:
-        at = found.x, found.factor, clusters
+        at = found.x, found.factor, clusters, weight_type == "frequency"
         return lone_directions(lambda bits: compiled_on_problem(half_hessian, *inputs, *at, bits))
 
     warn_if_doubtful(found, formula, "row" if clusters is None else "cluster", lone)

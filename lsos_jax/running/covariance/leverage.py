@@ -27,9 +27,17 @@ ten times too small. A penalty counts by this factor, and so must outweigh the c
 
 
 def half_hessian(
-    problem: Problem, x: jax.Array, basis: jax.Array, clusters: PyTree, bits: jax.Array
+    problem: Problem,
+    x: jax.Array,
+    basis: jax.Array,
+    clusters: PyTree,
+    counts_rows: bool,
+    bits: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    """T'HT of the clusters whose numbers have none of these `bits`; and the count of all."""
+    """T'HT of the clusters whose numbers have none of these `bits`; and the count of all.
+
+    If a weight `counts_rows`, a row that stands for several has half of them in each half.
+    """
 
     def of(part: Sample) -> jax.Array:
         return part.problem.matrix_of(part.problem.information(part), basis.T)
@@ -42,7 +50,9 @@ def half_hessian(
             numbers, count = count + table.row_numbers, count + term.problem.total_rows
         else:
             numbers = table.own_clusters
-        images.append(term.weigh(term.problem.only(numbers & bits == 0).sample(x).total(of)))
+        several = (term.problem.given_weights > 1) & (counts_rows and table.clusters is None)
+        factors = jnp.where(several & (bits > 0), 1 / 2, numbers & bits == 0).astype(x.dtype)
+        images.append(term.weigh(term.problem.reweighted(factors).sample(x).total(of)))
     return dot(total(images), basis), count
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from lsos_jax.running.covariance.estimate import Estimate, Formula
 from lsos_jax.running.covariance.identified import INVOLVED
 
-_NAMED = 5
+_NAMED = 10
+"""The most runs of consecutive entries that a warning lists."""
 _ADVICE = {
     "row": (
         "If the loss is a negative log-likelihood or a squared error, pass robust=False. Otherwise "
@@ -17,7 +18,7 @@ _ADVICE = {
     ),
     "cluster": (
         "For a cluster's own effect, leave clusters out; for a treatment of one cluster, use a "
-        "permutation test. The errors of the other params hold."
+        "permutation test. The errors of other params hold."
     ),
 }
 
@@ -77,6 +78,12 @@ def _doubts(
             f"One {unit} alone determines a direction that involves {names}. The sandwich has no "
             f"spread to go by there, so these errors are too small or NaN. {_ADVICE[unit]}"
         )
+    elif single := [name for name, flag in checks.are_single.items() if flag]:
+        yield (
+            f"{f'The term {single[0]!r}' if single[0] else 'The data'} has only one {unit} with "
+            "weight. The sandwich has no spread to go by there, and leaves out its noise. Split it "
+            "into more, or pass robust=False. If it has no noise, make it a lsos.function."
+        )
     elif names := _names(found, _involved(found, found.without_spread) | found.is_rounding):
         yield (
             f"In a direction that involves {names}, the rows do not vary beyond rounding: the fit "
@@ -98,6 +105,6 @@ def _names(found: Estimate, flags: np.ndarray) -> str:
         for path, leaf in jax.tree.leaves_with_path(found.errors)
         for index in np.ndindex(leaf.shape)
     ]
-    flagged = [names[index] for index in np.flatnonzero(flags)]
-    more = f" and {len(flagged) - _NAMED} more" if len(flagged) > _NAMED else ""
-    return ", ".join(flagged[:_NAMED]) + more
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+    runs = [names[a] if b == a + 1 else f"{names[a]} to {names[b - 1]}" for a, b in edges]
+    return ", ".join(runs[:_NAMED]) + (", and more" if len(runs) > _NAMED else "")

@@ -48,6 +48,10 @@ class Table(NamedTuple):
         return problem.row_numbers(jnp.arange(problem.num_rows, dtype=jnp.int32))
 
     @property
+    def have_weight(self) -> jax.Array:
+        return self.term.weigh(self.term.problem.weights(None)) > 0
+
+    @property
     def own_clusters(self) -> jax.Array:
         """For each row of this device. Padding joins any cluster, as it has no weight."""
         assert self.clusters is not None
@@ -88,6 +92,16 @@ class Sandwich:
             total([jnp.zeros(self._num_labels), *map(self._rows_in, self.clustered)]) > 0
         )
         self.num_clusters = jnp.sum(self._present, dtype=x.dtype)
+
+    def are_single(self) -> dict[str, jax.Array]:
+        """For each table, whether it has one row or cluster, which cannot differ from its mean."""
+
+        def count(table: Table) -> jax.Array:
+            if table.clusters is None:
+                return table.term.problem.sum_shards(jnp.sum(table.have_weight))
+            return jnp.sum(self._rows_in(table) > 0)
+
+        return {table.term.name: count(table) == 1 for table in self._tables}
 
     def of_rows(self, basis: jax.Array) -> jax.Array:
         """T'BT as if all rows were independent, and their weights those of a survey."""
@@ -158,8 +172,7 @@ class Sandwich:
 
     def _rows_in(self, table: Table) -> jax.Array:
         """For each cluster, the rows that have weight."""
-        problem = table.term.problem
-        counted = (table.term.weigh(problem.weights(None)) > 0).astype(float)
+        problem, counted = table.term.problem, table.have_weight.astype(float)
         return problem.sum_shards(jnp.zeros(self._num_labels).at[table.own_clusters].add(counted))
 
 
