@@ -151,6 +151,7 @@ def test_ctrl_c_stops_solve():
     assert "KeyboardInterrupt" in errors
 
 
+@pytest.mark.slow
 def test_a_solve_that_runs_out_of_products_does_not_pass_for_convergence():
     """Second differences, whose condition number is 1e13. The start is off by a smooth bump."""
     times = np.linspace(0, 1, 3002)

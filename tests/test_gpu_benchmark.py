@@ -24,6 +24,7 @@ def test_all_cases_hold_with_only_jax_optax_and_scipy():
     assert output_of(process).count("| ok |") == 2 * len(gpu.CASES)
 
 
+@pytest.mark.slow
 def test_one_case_in_both_dtypes(capsys):
     assert gpu.main(["small_fits", "--small"]) == 0
     assert capsys.readouterr().out.count("| ok | CONVERGED |") == 2

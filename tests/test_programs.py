@@ -51,6 +51,7 @@ def exact(centre):
 
 
 @pytest.mark.parametrize("make", [with_vjp, with_jvp])
+@pytest.mark.slow
 def test_a_rule_reads_a_new_array_or_a_new_tracer(make):
     for centre in jnp.zeros(3), jnp.array(CENTRE):
         np.testing.assert_allclose(pulled(make(centre)), exact(centre), atol=1e-7)

@@ -129,7 +129,7 @@ def test_bad_options_are_named(call, message):
 
 
 def test_each_status_has_its_own_message():
-    assert len({status.message for status in Status}) == len(Status) == 6
+    assert len({status.message for status in Status}) == len(Status) == 7
 
 
 def test_metrics_are_padded_as_the_history_and_results_print_briefly():

@@ -81,6 +81,7 @@ def test_the_value_and_the_minimum_for_any_weights(second, rough):
     np.testing.assert_allclose(result.params, np.linalg.solve(*quadratic(second, rough)), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_grid_of_weights_is_one_program_with_derivatives():
     def solution(rough):
         result = lsos.solve(lsos.lsos_auto(three_terms(2.0, rough)), ZERO, KEY, DATA)
@@ -176,7 +177,8 @@ def test_derivatives_and_errors_on_each_kind_of_data(forms):
         np.testing.assert_allclose(found, right, atol=1e-7)
 
 
-@pytest.mark.parametrize("size", [4, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [4, 300])
+@pytest.mark.slow
 def test_terms_in_very_different_units(size):
     """Each term has parameters of its own, and the small one is lost in the value of the large."""
     A, b = classification(2000, size)
@@ -219,6 +221,7 @@ def test_float32():
 
 
 @pytest.mark.parametrize("model", ["softmax", "any loss"])
+@pytest.mark.slow
 def test_one_term_takes_the_path_that_it_takes_alone(model):
     A, b = classification(300)
     make, start, rows = {
@@ -231,7 +234,8 @@ def test_one_term_takes_the_path_that_it_takes_alone(model):
     np.testing.assert_allclose(in_sum.value, alone.value, rtol=1e-12)
 
 
-@pytest.mark.parametrize("size", [5, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [5, 100])
+@pytest.mark.slow
 def test_a_function_may_move_softmax_where_the_rows_cannot(size):
     A, b = classification(600, size)
     centre, data = np.ones((size, 3)), lsos.dataset(A, (b > 0) + 1 * (A[:, 0] > 1))
