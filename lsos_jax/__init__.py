@@ -1,7 +1,9 @@
 """Line-search second-order stochastic optimisation of finite sums in JAX."""
 
+import importlib as _importlib
+import typing as _typing
+
 from lsos_jax import baselines, parts
-from lsos_jax import experiments as experiments
 from lsos_jax.data.dataset import Dataset, binary_labels, dataset
 from lsos_jax.data.lazy import lazy_rows
 from lsos_jax.data.libsvm import load_libsvm
@@ -86,3 +88,13 @@ __all__ = [
     "svrg_gradient",
     "tweedie",
 ]
+
+if _typing.TYPE_CHECKING:
+    from lsos_jax import experiments as experiments
+else:
+
+    def __getattr__(name: str) -> object:
+        """`experiments` is loaded at its first use, since it needs more than the core does."""
+        if name != "experiments":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return _importlib.import_module("lsos_jax.experiments")

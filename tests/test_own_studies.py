@@ -183,6 +183,14 @@ def test_any_change_of_a_case_gives_other_records():
 
 
 @slow
+def test_experiments_needs_no_import_of_its_own():
+    program = (
+        "import lsos_jax as lsos; print(lsos.experiments.tune.__name__, hasattr(lsos, 'tune'))"
+    )
+    assert output_of(start_python("-c", program)).split() == ["tune", "False"]
+
+
+@slow
 def test_another_process_finds_the_same_records():
     program = "import conftest, test_own_studies as t; print(*t.checksums())"
     assert output_of(start_python("-c", program, compile_quickly=True)).split() == checksums()
