@@ -60,7 +60,7 @@ def traced_labels(params, ids):
         IDS[:, None] / 7,
         IDS + 2**62,
         list(jnp.asarray(IDS)),
-        np.datetime64("2020-01-01") + IDS,
+        IDS.astype("datetime64[D]"),
         pd.Series(IDS.astype(str), index=np.arange(200)[::-1], dtype="category"),
         pd.MultiIndex.from_arrays([IDS % 2, IDS // 2]),
     ],
