@@ -85,6 +85,7 @@ class Surroundings:
         self.diagonal = jnp.abs(jnp.diagonal(self._hessian))
         self.counted = free & (self.diagonal > 0)
         self.sizes = self._everything.grad_sizes()
+        self._penalty = self._everything.penalty_hessian()
 
     def directions(self) -> Directions:
         eps = epsilon(self.diagonal)
@@ -122,7 +123,7 @@ class Surroundings:
 
     def penalty_curvatures(self, basis: jax.Array) -> jax.Array:
         """Along each column."""
-        images = self._problem.matrix_of(self._everything.penalty_hessian(), basis.T)
+        images = self._problem.matrix_of(self._penalty, basis.T)
         return jnp.sum(basis.T * images, axis=1)
 
     def _is_real(self, basis: jax.Array, scatter: jax.Array) -> jax.Array:
@@ -136,9 +137,8 @@ class Surroundings:
         noise = ratio(problem.total_rows * jnp.diagonal(scatter), squared_lengths(self.sizes))
         by_rows = noise > jnp.maximum(_BORNE_OUT * fraction, eps**_LOST)
         # A penalty's curvature is judged beside its own diagonal, which may be far smaller.
-        penalty = self._everything.penalty_hessian()
         held = self.penalty_curvatures(basis)
-        own = jnp.sqrt(jnp.abs(jnp.diagonal(problem.matrix_of(penalty))))
+        own = jnp.sqrt(jnp.abs(jnp.diagonal(problem.matrix_of(self._penalty))))
         by_penalty = held > jnp.maximum(eps**_TRUSTED * squared_lengths(own), 1) / 2
         return (fraction > eps**_TRUSTED / 2) | by_rows | by_penalty
 
@@ -147,14 +147,18 @@ class Surroundings:
         return jnp.where(self.counted[:, None], images, basis)
 
 
-def _hessian_times(problem: Problem, robust: bool, x: jax.Array, basis: jax.Array) -> jax.Array:
-    """H T, in one pass over lazy rows."""
+def loss_hessian_times(problem: Problem, robust: bool, x: jax.Array, basis: jax.Array) -> jax.Array:
+    """H T without l2, in one pass over lazy rows."""
 
     def of(part: Sample) -> jax.Array:
         product = part.loss_hessian() if robust else problem.information(part)
         return part.problem.matrix_of(product, basis.T)
 
-    return problem.sample(x).total(of).T + problem.ridge.reshape(-1, 1) * basis
+    return problem.sample(x).total(of).T
+
+
+def _hessian_times(problem: Problem, robust: bool, x: jax.Array, basis: jax.Array) -> jax.Array:
+    return loss_hessian_times(problem, robust, x, basis) + problem.ridge.reshape(-1, 1) * basis
 
 
 def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:

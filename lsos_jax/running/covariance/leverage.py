@@ -18,7 +18,7 @@ from lsos_jax._core.numerics import dot
 from lsos_jax._core.trees import PyTree
 from lsos_jax._core.vectors import total
 from lsos_jax.objectives.problem import Problem
-from lsos_jax.objectives.sample import Sample
+from lsos_jax.running.covariance.identified import loss_hessian_times
 from lsos_jax.running.covariance.sandwich import Table
 
 _OTHERS = 0.01
@@ -38,10 +38,6 @@ def half_hessian(
 
     If a weight `counts_rows`, a row that stands for several has half of them in each half.
     """
-
-    def of(part: Sample) -> jax.Array:
-        return part.problem.matrix_of(part.problem.information(part), basis.T)
-
     count = 1 + jnp.max(jnp.array([-1, *map(jnp.max, jax.tree.leaves(clusters))], jnp.int32))
     images = []
     for table in Table.all_of(problem, clusters):
@@ -52,8 +48,9 @@ def half_hessian(
             numbers = table.own_clusters
         several = (term.problem.given_weights > 1) & (counts_rows and table.clusters is None)
         factors = jnp.where(several & (bits > 0), 1 / 2, numbers & bits == 0).astype(x.dtype)
-        images.append(term.weigh(term.problem.reweighted(factors).sample(x).total(of)))
-    return dot(total(images), basis), count
+        half = term.problem.reweighted(factors)
+        images.append(term.weigh(loss_hessian_times(half, False, x, basis)))
+    return dot(total(images).T, basis), count
 
 
 def lone_directions(half: Callable[[np.int32], tuple[jax.Array, jax.Array]]) -> np.ndarray:

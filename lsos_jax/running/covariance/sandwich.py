@@ -88,9 +88,8 @@ class Sandwich:
         samples = {term.name: term.problem.sample(x) for term, _ in self._tables}
         self._means = {name: rows.grad - rows.penalty_grad for name, rows in samples.items()}
         self._num_labels = sum(map(len, jax.tree.leaves(clusters)))
-        self._present = (
-            total([jnp.zeros(self._num_labels), *map(self._rows_in, self.clustered)]) > 0
-        )
+        self._cluster_sizes = {table.term.name: self._rows_in(table) for table in self.clustered}
+        self._present = sum(self._cluster_sizes.values(), jnp.zeros(self._num_labels)) > 0
         self.num_clusters = jnp.sum(self._present, dtype=x.dtype)
 
     def are_single(self) -> dict[str, jax.Array]:
@@ -99,7 +98,7 @@ class Sandwich:
         def count(table: Table) -> jax.Array:
             if table.clusters is None:
                 return table.term.problem.sum_shards(jnp.sum(table.have_weight))
-            return jnp.sum(self._rows_in(table) > 0)
+            return jnp.sum(self._cluster_sizes[table.term.name] > 0)
 
         return {table.term.name: count(table) == 1 for table in self._tables}
 
