@@ -310,6 +310,20 @@ def test_a_lone_row_in_a_curved_direction():
 
 
 @slow
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_a_lone_cluster_in_a_curved_direction(dtype):
+    def loss(p, row):
+        return (jnp.where(row[0] == 3, p[0] * p[1], p[0] / p[1]) + p[2] * row[1] - row[2]) ** 2
+
+    ids, (x, noise) = np.arange(2000) // 10, np.random.default_rng(0).normal(size=(2, 2000))
+    objective, data = lsos.finite_sum(loss), (ids, x, 5 + 3 * noise)
+    params = minimum(objective, np.ones(3, dtype), data)
+    lsos.covariance(objective, params, data)
+    with pytest.warns(UserWarning, match="too small or NaN"):
+        lsos.covariance(objective, params, data, clusters=ids)
+
+
+@slow
 def test_a_penalty_hides_no_lone_row_and_is_none():
     def errors(l2, features):
         params = np.linalg.solve(features.T @ features + 200 * l2 * np.eye(4), features.T @ Y)

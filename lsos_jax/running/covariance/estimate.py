@@ -126,9 +126,12 @@ def _robust(
 
     lost, is_rounding = judged(columns, *spread)
     units = jnp.where(lost, 0, lengths)
+    flat, scatter = jnp.all(factor == 0, axis=0), inverse.scatter
+    if sandwich.clustered:  # too few clusters leave directions without spread in any data
+        enough = sandwich.num_clusters > jnp.sum(~flat)
+        scatter = jnp.where(enough, sandwich.spread(factor, shifted).scatter, scatter)
     # The flat directions get an eigenvalue of their own, so that they mix with no others.
-    flat = jnp.all(factor == 0, axis=0)
-    turn = eigh(inverse.scatter - jnp.diag(flat * jnp.max(inverse.scatter)))[1]
+    turn = eigh(scatter - jnp.diag(flat * jnp.max(scatter)))[1]
     turn = scale_rows(~flat, turn)
     axes = dot(factor, turn)
     without_spread = turn * judged(axes, *sandwich.spread(axes, shifted))[1][None]

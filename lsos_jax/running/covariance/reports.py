@@ -86,9 +86,9 @@ def _doubts(
         )
     elif names := _names(found, _involved(found, found.without_spread) | found.is_rounding):
         yield (
-            f"In a direction that involves {names}, the rows do not vary beyond rounding: the fit "
-            "is exact there, or the rows are too few. So these errors are too small or NaN. Use "
-            "more rows or float64, or a negative log-likelihood with a known variance and "
+            f"In a direction that involves {names}, the {unit}s do not vary beyond rounding: the "
+            "fit is exact there, or they are too few. So these errors are too small or NaN. Use "
+            f"more {unit}s or float64, or a negative log-likelihood with a known variance and "
             "robust=False."
         )
 
