@@ -441,8 +441,8 @@ def test_a_source_lives_as_long_as_its_data_and_no_longer():
     pickled = pickle.dumps(data)
     del source
     gc.collect()
-    assert_best(fit(data))
     assert value(START, data) == pytest.approx(np.log(2))
+    assert_best(fit(data))
     del data
     gc.collect()
     assert alive() is None

@@ -1,5 +1,6 @@
 """Rows that stay where they are, such as in a file, until a program needs them."""
 
+import dataclasses
 import functools
 import math
 import numbers
@@ -108,6 +109,23 @@ def is_lazy(node: Any) -> bool:
 
 def has_lazy_rows(data: PyTree) -> bool:
     return any(map(is_lazy, jax.tree.leaves(data, is_leaf=is_lazy)))
+
+
+def borrowed(data: PyTree) -> PyTree:
+    """`data` with tokens that keep no source alive, for a caller that waits for its programs.
+
+    XLA's thread drops a program's arguments only after it has reported the result. With the
+    original token among them, the source could outlive the call, by however long that thread waits
+    for a core.
+    """
+
+    def copied(node: Any) -> Any:
+        if not is_lazy(node):
+            return node
+        place = node.token.sharding if getattr(node.token, "committed", False) else None
+        return dataclasses.replace(node, token=jax.device_put(np.array(node.token), place))
+
+    return jax.tree.map(copied, data, is_leaf=is_lazy)
 
 
 def blocks_to_read(data: PyTree, extra: int = 0) -> tuple[int, int]:

@@ -13,6 +13,7 @@ from lsos_jax._core.closures import close
 from lsos_jax._core.compiled import Stages, as_compiled, jit_arrays
 from lsos_jax._core.identity import Identity, identity
 from lsos_jax._core.trees import PyTree, cast_floats, is_array, split_arrays
+from lsos_jax.data.lazy import borrowed
 from lsos_jax.data.placement import as_given
 from lsos_jax.data.sharding import beside_rows, on_own_rows
 from lsos_jax.objectives.base import dtype_of, prepared_objective
@@ -69,14 +70,17 @@ def call(
 
 
 def stages_of(ready: Prepared, params: PyTree, data: PyTree, task: Any) -> Stages:
-    """Compiled calls `stage(method, task, *args)`. The `args` must lie beside the rows."""
+    """Compiled calls `stage(method, task, *args)`. The `args` must lie beside the rows.
+
+    The caller must keep `data` until the last call has ended.
+    """
 
     def is_small() -> bool:
         found = []
         jax.eval_shape(lambda: found.append(ready.solver.objective.bind(params, data).work))
         return found[0] + sum(leaf.size for leaf in jax.tree.leaves(params)) <= _SMALL_WORK
 
-    return Stages(_stage_on_rows, is_small, *_placed(ready, params, data, task))
+    return Stages(_stage_on_rows, is_small, *_placed(ready, params, borrowed(data), task))
 
 
 def _placed(ready: Prepared, params: PyTree, data: PyTree, args: Any) -> tuple[Any, ...]:
