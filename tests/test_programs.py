@@ -222,6 +222,14 @@ def test_a_second_trace_never_runs_the_rule_of_an_earlier_loss(call):
         assert retraced == pytest.approx(best if call == "solve" else 2 / len(Y))
 
 
+def test_a_linear_loss_leaks_no_tracer():
+    """The minimum of mean(X) w + |w|^2 / 2 is -mean(X)."""
+    solver = lsos.lsos_auto(lsos.finite_sum(lambda w, row: row @ w, l2=1.0))
+    with jax.checking_leaks():
+        result = lsos.solve(solver, ZERO, KEY, X)
+    np.testing.assert_allclose(result.params, -X.mean(0))
+
+
 def test_branches_keep_their_constants():
     scaled = jax.custom_jvp(lambda x: jnp.sin(x) * CENTRE)
     scaled.defjvps(lambda t, _, x: t * jnp.cos(x) * CENTRE)

@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Jaxpr
+from jax.tree_util import Partial
 
 from lsos_jax._core.control import blocks_of
 from lsos_jax._core.numerics import epsilon, positive_or_one
-from lsos_jax._core.programs import uses
+from lsos_jax._core.programs import detached, uses
 from lsos_jax._core.vectors import norm
 
 Function = Callable[[jax.Array], jax.Array]
@@ -95,7 +96,10 @@ def hessian_product(
         return (grad(x + step * v) - grad(x)) / step
 
     if many and modes.reverse and not is_foreign(jax.make_jaxpr(function)(x).jaxpr):
-        return jax.linearize(grad, x)[1]
+        # For a constant gradient, JAX 0.8.1 keeps a traced zero outside the pytree's leaves.
+        product = jax.make_jaxpr(jax.linearize(grad, x)[1])(x)
+        jaxpr = detached(product)
+        return Partial(lambda kept, v: jax.core.eval_jaxpr(jaxpr, (), *kept, v)[0], product.consts)
     return exact_hessian_product(function, x, modes) or quotient
 
 
