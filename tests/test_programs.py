@@ -13,6 +13,8 @@ import optax
 import pytest
 from helpers import KEY, compilations
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 import lsos_jax as lsos
 from lsos_jax import parts
@@ -20,6 +22,7 @@ from lsos_jax._core.closures import close
 from lsos_jax._core.compiled import KEPT, jit_arrays
 from lsos_jax._core.identity import identity
 
+slow = pytest.mark.slow
 RNG = np.random.default_rng(4)
 X, ZERO = RNG.normal(size=(30, 3)), np.zeros(3)
 Y, CENTRE = X @ [1, -2, 0.5] + 0.1 * RNG.normal(size=30), np.array([2.0, -3.0, 0.5])
@@ -51,7 +54,7 @@ def exact(centre):
 
 
 @pytest.mark.parametrize("make", [with_vjp, with_jvp])
-@pytest.mark.slow
+@slow
 def test_a_rule_reads_a_new_array_or_a_new_tracer(make):
     for centre in jnp.zeros(3), jnp.array(CENTRE):
         np.testing.assert_allclose(pulled(make(centre)), exact(centre), atol=1e-7)
@@ -117,10 +120,85 @@ def test_functions_that_differ_anywhere_are_told_apart(make, wrap):
         lambda x: jax.jit(lambda x: jax.nn.relu(x))(x),
         lambda x: in_a_loop(second_rule(np.float64(2)))(x),
         lambda x: backward_rule(2.0)(x),
+        lambda x: x * jax.random.normal(jax.random.key(0)),
+        lambda x: jax.scipy.stats.t.logpdf(x, 3.0),
+        lambda x: jax.checkpoint(lambda x: x, policy=jax.checkpoint_policies.dots_saveable)(x),
     ],
 )
 def test_an_unchanged_function_is_recognised(function):
     assert close(function, np.float64(1)).program == close(function, np.float64(1)).program
+
+
+def as_primitive(function):
+    primitive = Primitive("shifted")
+    primitive.def_abstract_eval(lambda y: y)
+    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
+    batching.defvectorized(primitive)
+    return primitive.bind
+
+
+def as_hijax_primitive(function):
+    hijax = pytest.importorskip("jax.experimental.hijax")
+    if not hasattr(hijax, "VJPHiPrimitive"):
+        pytest.skip("this JAX has no VJPHiPrimitive")
+
+    class Shifted(hijax.VJPHiPrimitive):
+        def __init__(self, aval):
+            self.in_avals, self.out_aval, self.params = (aval,), aval, {}
+            super().__init__()
+
+        def expand(self, y):
+            return function(y)
+
+        def batch(self, axis_data, args, dims):
+            return Shifted(jax.typeof(args[0]))(*args), dims[0]
+
+    return lambda y: Shifted(jax.typeof(y))(y)
+
+
+def as_batching_rule(function):
+    """Only the rule calls `function`."""
+    mapped = jax.custom_batching.custom_vmap(lambda y: y)
+    mapped.def_vmap(lambda _, batched, y: (function(y), batched[0]))
+    return mapped
+
+
+def as_callback(function):
+    return lambda y: jax.pure_callback(function, y, y, vmap_method="expand_dims")
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, in_a_loop])
+@pytest.mark.parametrize("make", [as_primitive, as_hijax_primitive, as_batching_rule, as_callback])
+def test_code_outside_the_trace_sees_a_variable_as_it_is_now(make, wrap):
+    shifted = make(lambda y: y + offset)
+    objective = lsos.finite_sum(lambda w, y: (w - wrap(shifted)(y)) ** 2)
+    for offset in 1.0, 5.0:
+        total = offset * (2 if wrap is in_a_loop else 1)
+        assert objective.value(0.0, Y) == pytest.approx(np.mean((Y + total) ** 2))
+
+
+@pytest.mark.parametrize(
+    "make", [as_batching_rule, pytest.param(jax.custom_batching.sequential_vmap, marks=slow)]
+)
+def test_a_custom_vmap_compiles_again_only_if_its_rule_has_changed(make):
+    mapped = make(lambda x: jnp.tanh(gain * x))
+    solver = lsos.saga(lsos.finite_sum(lambda w, row: square(w, (mapped(row[0]), row[1]))))
+    compiled = []
+    for gain in 1.0, 1.0, 2.0:
+        with compilations() as events:
+            result = lsos.solve(solver, ZERO, KEY, (X, Y), max_epochs=2)
+        compiled.append(bool(events))
+        residuals = np.tanh(gain * X) @ np.asarray(result.params) - Y
+        assert float(result.value) == pytest.approx(np.mean(residuals**2) / 2)
+    assert compiled == [True, False, True]
+
+
+def test_a_stream_follows_the_default_generator():
+    objective = lsos.streaming(lambda x, noise: x + noise, jax.random.normal, epoch_size=3)
+    for generator in "threefry2x32", "rbg":
+        with jax.default_prng_impl(generator):
+            keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), np.arange(3))
+            assert objective.value(0.0) == pytest.approx(jax.vmap(jax.random.normal)(keys).mean())
 
 
 READING_A_FLOAT = {
@@ -253,14 +331,17 @@ def test_a_loss_may_turn_on_x64_inside(large):
     np.testing.assert_allclose(result.params, X.mean(0), atol=1e-3)
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
-def test_a_ref_is_refused_with_the_remedy(wrap):
-    scale = jax.new_ref(jnp.array(2.0))
+@pytest.mark.parametrize("outer", [lambda f: f, jax.jit])
+@pytest.mark.parametrize("inner", [lambda f: f, jax.jit])
+def test_a_ref_is_refused_with_the_remedy(inner, outer):
+    def value(scale):
+        return lsos.finite_sum(inner(lambda w, row: scale[...] * (w - row) ** 2)).value(0.0, Y)
+
     with pytest.raises(TypeError, match="Read the Ref outside"):
-        lsos.finite_sum(wrap(lambda w, row: scale[...] * (w - row) ** 2)).value(0.0, Y)
+        outer(value)(jax.new_ref(jnp.array(2.0)))
 
 
-@pytest.mark.slow
+@slow
 def test_a_real_exponent_gets_no_tangent():
     rows = np.random.default_rng(0).normal(size=(4, 4100))  # wide enough for `one_at_a_time`
 

@@ -74,18 +74,17 @@ def close(function: Callable[..., PyTree], *args: PyTree, split: bool = False) -
         traced, shapes = _trace(function, shaped, NOWHERE)
         if axes := varying_axes(traced.consts):
             traced, shapes = _trace(function, shaped, axes)
+        if any(isinstance(constant, jax.Ref) for constant in traced.consts):
+            raise TypeError(_REF)
         jaxpr = detached(traced)
         known = identity(jaxpr)
     without_derivative(known.tracers, _READ_BY_RULE)
-    outputs = jax.tree.structure(shapes)
-    program = Program(known.key, known.tracers, known.rules, outputs, jaxpr, axes)
+    program = Program(**vars(known), outputs=jax.tree.structure(shapes), jaxpr=jaxpr, axes=axes)
     return Closure([_as_argument(constant, axes) for constant in traced.consts], program)
 
 
 def _as_argument(constant: Any, axes: Axes) -> jax.Array:
     if not is_traced(constant):
-        if isinstance(constant, jax.Ref):
-            raise TypeError(_REF)
         with jax.enable_x64(True):  # its dtype is the program's, which may have turned that on
             constant = jnp.asarray(constant)
     return forward_only(constant, _SHARED) if varying_axes(constant) != axes else constant

@@ -12,17 +12,19 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core.primitives import custom_vjp_call_p
 
 from lsos_jax._core.closures import Program
-from lsos_jax._core.identity import Identity, remember_rules
+from lsos_jax._core.identity import Identity, identity
 from lsos_jax._core.numerics import products_at
 from lsos_jax._core.primitives import is_staged
+from lsos_jax._core.rules import remember_rules
 from lsos_jax._core.trees import is_array, is_traced, split_arrays
 from lsos_jax._core.varying import Axes, on_each_device, varying_axes
 
 T = TypeVar("T")
 _Join = Callable[[list[Any]], Any]
+_Jit = Callable[..., Callable[..., Any]]
+_CONFIG: Any = jax.config
 KEPT = 16
 """The most recently used programs that are kept of each function. A run's program takes some 30 MB
 and 700 memory mappings, of which Linux allows a process 65,530."""
@@ -33,12 +35,12 @@ _HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusi
 def jit_arrays(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit` that traces the array leaves of its arguments and holds the others constant."""
 
-    def jitted() -> Callable[..., T]:
+    def jitted(jit: _Jit) -> Callable[..., T]:
         def traced(rest: _Rest, arrays: list[Any]) -> T:
             return as_compiled(function, *rest.joined(arrays))
 
         traced.__name__ = function.__name__
-        return jax.jit(traced, static_argnums=0)
+        return jit(traced, static_argnums=0)
 
     find = _kept(jitted)
 
@@ -56,7 +58,7 @@ class Stages:
     def __init__(
         self, call: Callable[..., Any], is_small: Callable[[], bool], *shared: Any
     ) -> None:
-        self._compiled, (self._join, arrays) = _find_stages((call, shared))
+        (self._jit, self._compiled), (self._join, arrays) = _find_stages((call, shared))
         self._inputs = _Rest.of(self._join), arrays
         self._is_small = functools.cache(is_small)
 
@@ -79,7 +81,7 @@ class Stages:
                 stage.__name__,
                 _hasty_options() if self._is_small() else None,
             )
-            self._compiled[stage] = jax.jit(
+            self._compiled[stage] = self._jit(
                 traced, static_argnums=0, donate_argnums=donated, compiler_options=options
             )
         return self._compiled[stage]
@@ -123,7 +125,7 @@ class _Signature:
     """Keeping them alive makes their ids stay theirs."""
 
 
-def _kept(make: Callable[[], T]) -> Callable[[Any], tuple[T, tuple[_Join, list[Any]]]]:
+def _kept(make: Callable[[_Jit], T]) -> Callable[[Any], tuple[T, tuple[_Join, list[Any]]]]:
     """A function from arguments to what `make` gave for their signature, and to their two parts."""
 
     # JAX frees what it has compiled for a function along with that function.
@@ -133,14 +135,16 @@ def _kept(make: Callable[[], T]) -> Callable[[Any], tuple[T, tuple[_Join, list[A
             if isinstance(constant, Program):
                 with products_at("highest"):
                     remember_rules(constant.jaxpr)
-        return make()
+        is_complete = all(c.is_complete for c in signature.constants if isinstance(c, Identity))
+        return make(jax.jit if is_complete else _jit_by_whole_trace)
 
     def find(args: Any) -> tuple[T, tuple[_Join, list[Any]]]:
         (leaves, structure), (arrays, join) = jax.tree.flatten(args), split_arrays(args)
         constants = [leaf for leaf in leaves if not is_array(leaf)]
         if not all(_may_be_shared(c, arrays) for c in constants if isinstance(c, Identity)):
-            return make(), (join, arrays)
-        signature = _Signature((structure, *map(_describe, leaves)), constants)
+            return make(jax.jit), (join, arrays)
+        generator = _CONFIG.jax_default_prng_impl  # `jit` does not trace again for another
+        signature = _Signature((structure, generator, *map(_describe, leaves)), constants)
         return kept(signature), (join, arrays)
 
     return find
@@ -151,11 +155,30 @@ def _may_be_shared(program: Identity, arrays: list[Any]) -> bool:
 
     Inside `jit`, a kept trace saves no compiling, and less time than it takes to remember rules.
     """
-    may_run_rule = custom_vjp_call_p in program.rules and is_traced(arrays)
+    may_run_rule = "custom_vjp_call" in program.rules and is_traced(arrays)
     return not (program.tracers or may_run_rule or (program.rules and is_staged()))
 
 
-_find_stages: Any = _kept(dict)
+def _jit_by_whole_trace(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """`jax.jit` for a function with rules that cannot be compared, such as a `custom_vmap`'s.
+
+    Its trace has applied them all. If an earlier function had the same trace, that one is run.
+    """
+    jitted = jax.jit(function, **options)
+    known = functools.cache(functools.partial(identity, with_rules=False))
+
+    def call(*args: Any) -> T:
+        if is_staged() or is_traced(args) or _CONFIG.jax_disable_jit:
+            return jitted(*args)
+        traced = jitted.trace(*args)
+        key = known(traced.jaxpr), jax.tree.structure(traced.out_info)
+        return _first_with(_Signature(key, [jitted]))(*args)
+
+    return call
+
+
+_first_with = functools.lru_cache(KEPT)(lambda signature: signature.constants[0])
+_find_stages: Any = _kept(lambda jit: (jit, {}))
 
 
 def as_compiled(function: Callable[..., T], *args: Any) -> T:

@@ -1,33 +1,29 @@
-"""When two traced programs may share one compiled program.
+"""When two traced programs are known to compute the same.
 
-An identity lists every operation with all its operands and options. Inner programs are listed in
-the same way, arrays count by their contents, and anything else counts as the object that it is. So
-whatever cannot be looked into, such as a callback that each trace makes anew, makes the identities
-differ, and the program is compiled again.
-
-A derivative rule is a Python function, which a traced program still holds and may run much later.
-By then it may read other values. JAX remembers a `custom_jvp` rule from its first run, which
-`remember_rules` brings forward. It runs the backward rule of a `custom_vjp` anew each time.
+An identity lists every operation with its operands and parameters, inner programs included. Arrays
+count by their contents, and a derivative rule by the program that it traces to. An operation with
+any other code from outside JAX counts as the object that it is. Each trace makes a new one, unless
+JAX itself keeps the trace, as it does for a jitted function.
 """
 
-import contextlib
 import dataclasses
+import functools
 import hashlib
+import sys
 from collections.abc import Hashable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, Var
-from jax.extend.core.primitives import custom_jvp_call_p, custom_vjp_call_p
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from lsos_jax._core.programs import equations, rebuilt
+from lsos_jax._core.rules import MOST_ORDERS, traced_rule
 from lsos_jax._core.trees import is_array, is_key
 
-_MOST_ORDERS = 4
-"""Rules that go on calling new rules are given up after this many derivatives."""
+_OWN = "jax", "lsos_jax"
+_PLAIN = "builtins", "numpy", "jaxlib", *_OWN
+Enclosing = tuple[Hashable, ...] | None
+"""The derivative rules that are being read, outermost first. With None, none are read."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,41 +31,33 @@ class Identity:
     key: Hashable
     tracers: tuple[Any, ...] = dataclasses.field(compare=False)
     """Those that the program reads without receiving them. With any, it equals no other."""
-    rules: frozenset[Primitive] = dataclasses.field(compare=False)
-    """The kinds of derivative rule that it has."""
+    rules: frozenset[str] = dataclasses.field(compare=False)
+    """The names of its primitives that have a derivative rule of their own."""
+    is_complete: bool = dataclasses.field(compare=False)
+    """Whether every operation counts by what it computes."""
 
 
-def identity(program: Jaxpr | ClosedJaxpr) -> Identity:
+def identity(program: Jaxpr | ClosedJaxpr, with_rules: bool = True) -> Identity:
+    """Rules may be left out for a program that is only run, and never transformed."""
     reader = _Reader()
-    return Identity(reader.describe(program, ()), tuple(reader.tracers), frozenset(reader.rules))
+    key = reader.describe(program, () if with_rules else None)
+    return Identity(key, tuple(reader.tracers), frozenset(reader.rules), reader.is_complete)
 
 
-def remember_rules(program: Jaxpr, orders: int = _MOST_ORDERS) -> None:
-    """Run the `custom_jvp` rules now, also those that `identity` has taken for repetitions."""
-    for eqn in equations(program) if orders else ():
-        if eqn.primitive is custom_jvp_call_p:
-            with contextlib.suppress(_InDoubt):
-                remember_rules(_derivative(eqn).jaxpr, orders - 1)
-
-
-class _InDoubt(Exception):
-    """A derivative rule cannot be read in full."""
-
-
-Enclosing = tuple[Hashable, ...] | None
-"""The derivative rules that are being read, outermost first. With None, none are read."""
+class _Unknown(Exception):
+    """An operation holds something that cannot be compared."""
 
 
 class _Reader:
     def __init__(self) -> None:
         self.tracers: list[Any] = []
-        self.rules: set[Primitive] = set()
+        self.rules: set[str] = set()
+        self.is_complete = True
 
     def describe(self, value: Any, rules: Enclosing) -> Any:
         if isinstance(value, Jaxpr | ClosedJaxpr):
-            constants = tuple(getattr(value, "consts", ()))
             steps = self._steps(value.jaxpr if isinstance(value, ClosedJaxpr) else value, rules)
-            return steps, self.describe(constants, rules)
+            return steps, self.describe(tuple(getattr(value, "consts", ())), rules)
         if isinstance(value, tuple | list):
             return type(value), *(self.describe(each, rules) for each in value)
         if isinstance(value, jax.core.Tracer):
@@ -77,11 +65,9 @@ class _Reader:
             return object()
         if is_array(value) or isinstance(value, float) or hasattr(value, "__array__"):
             return contents(value)
-        try:
-            hash(value)
-        except TypeError:
-            return object()
-        return type(value), value
+        if _is_data(value) or is_own(value):
+            return type(value), value
+        raise _Unknown
 
     def _steps(self, jaxpr: Jaxpr, rules: Enclosing) -> Hashable:
         numbers: dict[Any, int] = {}
@@ -94,67 +80,62 @@ class _Reader:
                 for atom in atoms
             )
 
-        inputs = names(jaxpr.constvars), names(jaxpr.invars)
-        steps = tuple(
-            (eqn.primitive, names(eqn.invars), names(eqn.outvars), self._options(eqn, rules))
-            for eqn in jaxpr.eqns
-        )
-        return inputs, steps, names(jaxpr.outvars)
-
-    def _options(self, eqn: Any, rules: Enclosing) -> Hashable:
-        if eqn.primitive in (custom_jvp_call_p, custom_vjp_call_p):
-            self.rules.add(eqn.primitive)
+        def step(eqn: Any) -> Hashable:
+            operation = eqn.primitive, names(eqn.invars), names(eqn.outvars)
             try:
-                function = self.describe(eqn.params["call_jaxpr"], rules)
-                return function, None if rules is None else self._rule(eqn, rules)
-            except _InDoubt:
-                if rules:
+                return *operation, self._parameters(eqn, rules)
+            except _Unknown:
+                if rules:  # a rule's trace is always new, so its caller has to stand for it
                     raise
-        return eqn.ctx, self.describe(tuple(eqn.params.items()), rules)
+                self.is_complete = False
+                return *operation, eqn
+
+        inputs = names(jaxpr.constvars), names(jaxpr.invars)
+        return inputs, tuple(map(step, jaxpr.eqns)), names(jaxpr.outvars)
+
+    def _parameters(self, eqn: Any, rules: Enclosing) -> Hashable:
+        name, params = eqn.primitive.name, eqn.params
+        if not is_own(eqn.primitive):
+            raise _Unknown
+        if name in ("custom_jvp_call", "custom_vjp_call"):
+            self.rules.add(name)
+            function = self.describe(params["call_jaxpr"], rules)
+            return function, None if rules is None else self._rule(eqn, rules)
+        if name == "custom_vmap_call" and rules is None:
+            return self.describe(params["call"], rules)
+        if "callback" in params:  # it runs with the program, and reads the values of that time
+            return params["callback"], self.describe(tuple((params | {"callback": 0}).items()), ())
+        return eqn.ctx, self.describe(tuple(params.items()), rules)
 
     def _rule(self, eqn: Any, rules: tuple[Hashable, ...]) -> Hashable:
-        """A rule is a Python function, which may read anything. It counts by what it computes.
-
-        Most rules call their own function, so the reading ends at one that is already being read.
-        """
-        derivative = _derivative(eqn)
+        """Most rules call their own function, so the reading ends at one that is being read."""
+        if (derivative := traced_rule(eqn)) is None:
+            raise _Unknown
         source = eqn.params["call_jaxpr"].jaxpr.debug_info.func_src_info
         outline = source, self.describe(derivative, None)
         if outline in rules:
             return rules.index(outline)
-        if len(rules) == _MOST_ORDERS:
-            raise _InDoubt
+        if len(rules) == MOST_ORDERS:
+            raise _Unknown
         return self.describe(derivative, (*rules, outline))
 
 
-def _derivative(eqn: Any) -> ClosedJaxpr:
-    """The program that the derivative rule of an operation computes."""
-    if eqn.params["symbolic_zeros"]:  # it may do something else for each set of moving arguments
-        raise _InDoubt
-    inputs, skipped = [Var(atom.aval) for atom in eqn.invars], eqn.params["num_consts"]
-    alone = rebuilt(
-        eqn.params["call_jaxpr"].jaxpr, inputs, [eqn.replace(invars=inputs)], eqn.outvars
-    )
+def _is_data(value: Any) -> bool:
+    """Whether its `==` can be trusted. A mesh is callable only as a decorator."""
+    is_code = callable(value) and not isinstance(value, jax.sharding.Mesh)
+    package = type(value).__module__.partition(".")[0]
+    return package in _PLAIN and isinstance(value, Hashable) and not is_code
 
-    def differentiate(*operands: jax.Array) -> Any:
-        real = (jnp.issubdtype(operand.dtype, jnp.inexact) for operand in operands)
-        moving = {i: operands[i] for i, flag in enumerate(real) if flag and i >= skipped}
 
-        def function(moving: dict[int, jax.Array]) -> list[jax.Array]:
-            merged = (moving.get(i, operand) for i, operand in enumerate(operands))
-            outputs = jax.core.eval_jaxpr(alone, (), *merged)
-            return [output for output in outputs if jnp.issubdtype(output.dtype, jnp.inexact)]
+def is_own(value: Any) -> bool:
+    """Whether `value` is a global of JAX or of this library, and so holds no user's code."""
+    return id(value) in _own_globals(len(sys.modules))
 
-        # The barrier stands for any tangent, and keeps it apart from the operands.
-        if eqn.primitive is custom_jvp_call_p:
-            return jax.jvp(function, (moving,), (lax.optimization_barrier(moving),))
-        outputs, backward = jax.vjp(function, moving)
-        return outputs, backward(lax.optimization_barrier(outputs))
 
-    try:
-        return jax.make_jaxpr(differentiate)(*(atom.aval for atom in inputs))
-    except Exception as error:  # a rule that fails may never be needed
-        raise _InDoubt from error
+@functools.lru_cache(1)
+def _own_globals(num_modules: int) -> dict[int, Any]:
+    own = (m for name, m in sys.modules.copy().items() if name.partition(".")[0] in _OWN)
+    return {id(value): value for module in own for value in vars(module).copy().values()}
 
 
 def contents(value: Any) -> Hashable:

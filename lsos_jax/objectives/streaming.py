@@ -73,7 +73,7 @@ class Streaming(FiniteSum):
         return _StreamingProblem(self, params)
 
     def _closed(self, params: PyTree, data: PyTree) -> Objective:
-        key = jax.eval_shape(jax.random.key, 0)
+        key = jax.eval_shape(lambda: jax.random.key(0))  # new, as the default generator may be
         draw = close(self.draw, key)
         example = jax.eval_shape(lambda key: draw(key), key)
         return dataclasses.replace(self._closed_for(params, example), draw=draw)
