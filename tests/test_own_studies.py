@@ -11,10 +11,22 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from helpers import KEY, classification, logistic_loss, output_of, start_python
+from jax.extend.core import Primitive
 
 import lsos_jax as lsos
-from lsos_jax.experiments import Case, Method, Study, curves, run_study, tune
-from lsos_jax.experiments.cases import Own
+from lsos_jax.experiments import (
+    STUDIES,
+    Case,
+    Method,
+    Record,
+    Study,
+    curves,
+    run_study,
+    runner,
+    tune,
+)
+from lsos_jax.experiments.cases import OfThePaper, Own
+from lsos_jax.experiments.records import CURVES, describe
 from lsos_jax.experiments.reference import logistic_optimum
 from lsos_jax.experiments.tuning import GRID
 
@@ -220,3 +232,93 @@ def test_a_changed_part_gives_other_records():
         own = {"direction": optax.adam(rate), "step_rule": Constant()}
         found.append(case.settings(lsos.build_solver(case.objective, **own))["solver"])
     assert found[0] == found[1] and len(set(found)) == 3
+
+
+@pytest.fixture
+def runs_anew(tmp_path, monkeypatch):
+    """Whether a study of one method runs any stage, after the earlier calls. Runs are left out."""
+    stages = []
+
+    def measure(make, case, keys, settings, label):
+        stages.append(settings)
+        return Record(settings, {}, None, [], dict.fromkeys(CURVES, np.ones((len(keys), 2))))
+
+    def run(case, *method, **options):
+        stages.clear()
+        study = Study("mine", "sigmoid", (Method("mine", *method, **options),))
+        run_study(study, {"data": case}, folder=tmp_path)
+        return bool(stages)
+
+    monkeypatch.setattr(runner, "measure", measure)
+    return run
+
+
+def with_part(objective, number):
+    class Constant(lsos.parts.StepRule):
+        def step(self, state, context, direction):
+            return lsos.parts.Move(number), state
+
+    return lsos.build_solver(objective, step_rule=Constant())
+
+
+CHANGING = {
+    "part": with_part,
+    "schedule": lambda objective, c: lsos.baselines.mnj(objective, step_size=lambda k: c / (k + 1)),
+    "optax": lambda objective, c: lsos.build_solver(objective, direction=optax.adam(c)),
+    "objective": lambda objective, c: lsos.saga(lsos.huber(delta=c)),
+    "bounds": lambda objective, c: lsos.lsos_auto(lsos.logistic(bounds=(None, c))),
+}
+either_case = pytest.mark.parametrize(
+    "case", [(X, Y), Case(lsos.logistic(), ZERO, DATA)], ids=["of the paper", "own"]
+)
+
+
+@either_case
+@pytest.mark.parametrize("what", CHANGING)
+def test_a_study_resumes_until_its_solver_changes(runs_anew, case, what):
+    factories = (lambda objective, c=c: CHANGING[what](objective, c) for c in (0.1, 0.1, 0.2))
+    assert [runs_anew(case, factory) for factory in factories] == [True, False, True]
+
+
+@either_case
+def test_every_value_of_a_grid_counts(runs_anew, case):
+    @functools.wraps(lsos.baselines.mnj)
+    def factory(objective, size):
+        return lsos.baselines.mnj(objective, step_size=size**power)
+
+    for power, expected in (1, True), (1, False), (2, True):  # noqa: B007
+        assert runs_anew(case, factory, tune="size", grid=(1, 0.1)) == expected
+
+
+@pytest.mark.parametrize(
+    "setting", [jax.default_prng_impl("rbg"), jax.threefry_partitionable(False)]
+)
+def test_a_study_runs_anew_under_another_generator(runs_anew, setting):
+    assert runs_anew((X, Y), lsos.saga)
+    with setting:
+        assert runs_anew((X, Y), lsos.saga)
+    assert not runs_anew((X, Y), lsos.saga)
+
+
+@either_case
+@pytest.mark.parametrize("kind", ["callback", "primitive"])
+def test_a_solver_that_cannot_be_read_is_never_resumed(runs_anew, case, kind):
+    primitive = Primitive("rate")
+    primitive.def_abstract_eval(lambda k: k)
+    schedule = primitive.bind if kind == "primitive" else lambda k: jax.pure_callback(abs, k, k)
+    with pytest.warns(UserWarning, match="never resumed"):
+        assert all(runs_anew(case, lsos.baselines.mnj, {"step_size": schedule}) for _ in range(2))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_part_on_sharded_rows_resumes(runs_anew):
+    case = Case(lsos.logistic(), ZERO, lsos.shard_rows(DATA))
+    assert [runs_anew(case, with_part, {"number": 0.1}) for _ in range(2)] == [True, False]
+
+
+def test_the_papers_methods_are_described_as_in_every_release():
+    for study in STUDIES.values():
+        case = OfThePaper(study.objective, X, Y)
+        for method in *study.methods, Method("newton", lsos.lsos_newton):
+            solver = method.build(case.objective, 0.1)
+            assert case.settings(solver)["solver"] == describe(solver)

@@ -6,20 +6,22 @@ import functools
 import zlib
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
 from lsos_jax._core import options
+from lsos_jax._core.identity import is_own
 from lsos_jax._core.trees import PyTree
 from lsos_jax.data.dataset import binary_labels, dataset
-from lsos_jax.experiments.digests import digest_of, digest_of_objective
+from lsos_jax.experiments.digests import digest_of
 from lsos_jax.experiments.records import describe
 from lsos_jax.experiments.reference import logistic_optimum
 from lsos_jax.objectives.base import Objective
 from lsos_jax.objectives.models import logistic, sigmoid_least_squares
 from lsos_jax.solvers.base import Solver, require_objective
-from lsos_jax.solvers.compiling import prepared
+from lsos_jax.solvers.compiling import is_users, prepared
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,7 +86,7 @@ class Own(Checked):
         return {
             "objective": None,
             "shape": None,
-            "checksum": f"{digest_of_objective(ready.solver.objective)}-{self._digest}",
+            "checksum": f"{digest_of(ready.solver.objective)}-{self._digest}",
             "solver": f"{describe(named)} {digest_of(ready)}",
         }
 
@@ -94,7 +96,7 @@ class Own(Checked):
 
 
 class OfThePaper(Checked):
-    """Its settings are those of every release, so that a study resumes from old records."""
+    """A solver of built-in parts has the same settings in every release, so old records resume."""
 
     def __init__(self, name: str, X: Any, y: Any) -> None:
         self._name, self._X, self._y = name, X, binary_labels(y).ravel()
@@ -111,9 +113,13 @@ class OfThePaper(Checked):
         return logistic_optimum(self._X, self._y, self._l2) if self._name == "logistic" else None
 
     def settings(self, solver: Solver) -> dict[str, Any]:
+        text, leaves = describe(solver), jax.tree.leaves(solver, is_leaf=is_users)
+        spelt_out = all(np.isscalar(leaf) or is_own(leaf) for leaf in leaves)
+        if not (spelt_out and solver.objective is self.objective):
+            text += f" {digest_of(prepared(solver, self.params, self.data))}"
         return {
             "objective": self._name,
             "shape": list(self.data.shape),
             "checksum": self._checksum,
-            "solver": describe(solver),
+            "solver": text,
         }

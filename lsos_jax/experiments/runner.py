@@ -11,16 +11,20 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core import options
+from lsos_jax._core.identity import is_own
 from lsos_jax.data.sources import own_errors
 from lsos_jax.experiments import records
 from lsos_jax.experiments.cases import Case, Checked, OfThePaper, Own
 from lsos_jax.experiments.curves import measure
 from lsos_jax.experiments.datasets import load_dataset
+from lsos_jax.experiments.digests import digest_of
 from lsos_jax.experiments.environment import require_writable
 from lsos_jax.experiments.records import Record
 from lsos_jax.experiments.studies import STUDIES, Method, Study
 from lsos_jax.experiments.tuning import best_run
 from lsos_jax.objectives.base import dtype_of
+
+_DEFAULT_GENERATOR = ["threefry2x32", True, 0]
 
 
 @own_errors()
@@ -47,7 +51,8 @@ def run_study(
             runs out is finished. With both budgets, the first to run out ends the run.
         batched: run the seeds as one `vmap`, or else one after the other. The grid is always one.
         folder: where to write each finished stage. Stages found there with the same settings are
-            read instead of run, so calling again resumes. A changed loss or data is run anew.
+            read instead of run, so calling again resumes. What has changed, or cannot be compared,
+            is run anew.
         progress: show progress bars on standard error.
 
     Returns:
@@ -140,7 +145,8 @@ class _Trial:
             "dataset": self.name,
             "method": method.name,
             "stage": stage,
-            **self.case.settings(make(values and values[0])),
+            **self._solver_settings(method, values),
+            **_generator_settings(),
             "dtype": str(dtype_of(self.case.params)),
             "tuned": method.tune,
             "values": values,
@@ -157,3 +163,19 @@ class _Trial:
         if path:
             records.save(record, path)
         return record
+
+    def _solver_settings(self, method: Method, values: list[float] | None) -> dict[str, Any]:
+        """A built-in factory's first solver implies the others. A user's may make any of each."""
+        distinct: list[Any] = list(dict.fromkeys(values)) if values else [None]
+        first, *others = (
+            self.case.settings(method.build(self.case.objective, value))
+            for value in (distinct[:1] if is_own(method.factory) else distinct)
+        )
+        return first | {"solver": f"{first['solver']} {digest_of(others)}"} if others else first
+
+
+def _generator_settings() -> dict[str, Any]:
+    """JAX's settings that decide what a seed draws. Records leave out the defaults."""
+    names = "jax_default_prng_impl", "jax_threefry_partitionable", "jax_random_seed_offset"
+    generator = [getattr(jax.config, name) for name in names]
+    return {} if generator == _DEFAULT_GENERATOR else {"generator": generator}

@@ -36,9 +36,9 @@ def prepared(solver: Any, params: PyTree, data: PyTree) -> Prepared:
     """The solver in the dtype of `params`, with all code of the user's as it is now."""
     objective = prepared_objective(solver.objective, params, data)
     rest = cast_floats(dataclasses.replace(solver, objective=None), dtype_of(params))
-    rest = jax.tree.map(lambda node: _closed(node, params), rest, is_leaf=_is_foreign)
+    rest = jax.tree.map(lambda node: _closed(node, params), rest, is_leaf=is_users)
     solver = dataclasses.replace(rest, objective=objective)
-    if not any(map(_is_foreign, jax.tree.leaves(rest, is_leaf=_is_foreign))):
+    if not any(map(is_users, jax.tree.leaves(rest, is_leaf=is_users))):
         return Prepared(solver, None)
 
     # A part of the user's works on the problem itself, so only a whole step shows what it does.
@@ -57,7 +57,7 @@ def _closed(node: Any, params: PyTree) -> Any:
     """A schedule or an optax transformation as a `Closure`. Anything else stays as it is."""
     if isinstance(node, optax.GradientTransformation):
         return closed_transformation(node, params)
-    if callable(node) and _is_foreign(node) and not isinstance(node, Part):
+    if callable(node) and is_users(node) and not isinstance(node, Part):
         return close(lambda k: jnp.asarray(node(k), dtype_of(params)), np.int32(0))
     return node
 
@@ -106,7 +106,7 @@ def _on_rows(
 _compiled = jit_arrays(_on_rows)
 
 
-def _is_foreign(node: Any) -> bool:
+def is_users(node: Any) -> bool:
     """Whether `node` may hold code that is not the library's."""
     package = (getattr(node, "__module__", None) or type(node).__module__).partition(".")[0]
     plain = is_array(node) or (package == "builtins" and not callable(node))
