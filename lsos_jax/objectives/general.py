@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.calculus import AT_ONCE, Modes, hessian_product, is_foreign
+from lsos_jax._core.calculus import AT_ONCE, Modes
 from lsos_jax._core.closures import close
 from lsos_jax._core.control import join_over, sum_over
 from lsos_jax._core.cost import costs
@@ -159,7 +159,6 @@ class GeneralProblem(Problem):
         self.row_cost, self.shared_cost = costs(program, by_row)
         self.forward_entries = min(self.size, AT_ONCE) * costs(program, by_row, False)[0].entries
         self.looks_up = self.has_rows and sum(self.row_cost) < self.size
-        self._is_foreign = is_foreign(program)
         self.modes = self._modes_of(program, shared)
         self.has_reverse_mode, self.is_iterative = self.modes.reverse, uses(program, "while")
 
@@ -167,7 +166,12 @@ class GeneralProblem(Problem):
         """Those in which the derivatives are taken."""
         shapes = (variable.aval for variable in program.invars[num_shared:])
         example = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in shapes]
-        return Modes.of(program, self.loss, jax.ShapeDtypeStruct((self.size,), self.dtype), example)
+        x, loss, unflatten = (
+            jax.ShapeDtypeStruct((self.size,), self.dtype),
+            self._loss,
+            self.unflatten,
+        )
+        return Modes(lambda x, example: loss(unflatten(x), example), x, example)
 
     def sample(self, x: jax.Array, rows: jax.Array | None = None) -> Sample:
         if rows is None and (self.lazy or self.level is not None):
@@ -188,12 +192,12 @@ class GeneralProblem(Problem):
         """
         # Of a copy, so that no cycle keeps tracers alive.
         everything = functools.partial(GeneralSample, copy.copy(self), rows=None)
-        modes = self.modes
+        modes, box = self.modes, self.box
 
         def in_blocks(x: jax.Array, v: jax.Array) -> jax.Array:
-            return everything(x).sum_blocks(lambda f: hessian_product(f, x, modes=modes)(v), v)
+            return everything(x).sum_blocks(lambda f: modes.hessian(f, x, box)(v), v)
 
-        if not self.in_one_block or self._is_foreign or not modes.reverse:
+        if not self.in_one_block or not modes.linearises:
             product = apart(in_blocks)
             return lambda x: functools.partial(product, x)
         linearise = apart(lambda x: everything(x).linearised())
@@ -353,8 +357,8 @@ class GeneralSample(Sample):
 
     def linearised(self) -> LinearMap:
         """The sum of the Hessians of rows that fit in one block."""
-        modes = self.problem.modes
-        return self.sum_blocks(lambda loss: hessian_product(loss, self.x, True, modes), None)
+        modes, box = self.problem.modes, self.problem.box
+        return self.sum_blocks(lambda loss: modes.hessian(loss, self.x, box, many=True), None)
 
     def sum_blocks(self, of: Callable[[LinearMap], T], like: Any) -> T:
         """The sum over blocks of rows of `of(loss)`, where `loss(x)` is a block's summed loss."""

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.calculus import hessian_product
+from lsos_jax._core.calculus import Modes
 from lsos_jax._core.closures import close
 from lsos_jax._core.numerics import dot, positive_or_one
 from lsos_jax._core.trees import Scalar, pytree, static
@@ -32,11 +32,16 @@ class Loss(abc.ABC):
 
     def hessians(self, margins: jax.Array, targets: jax.Array) -> LinearMap:
         """Multiplies each row of an array like `margins` by that row's Hessian."""
-        return hessian_product(lambda m: jnp.sum(jax.vmap(self)(m, targets)), margins)
+        modes = Modes(self, margins[0], targets[0])
+
+        def product(margin: jax.Array, target: jax.Array, v: jax.Array) -> jax.Array:
+            return modes.hessian(lambda m: self(m, target), margin)(v)
+
+        return lambda v: jax.vmap(product)(margins, targets, v)
 
     def curvature(self, margin: jax.Array, target: jax.Array) -> jax.Array:
         """The diagonal of the Hessian."""
-        hessian = hessian_product(lambda m: self(m, target), margin)
+        hessian = Modes(self, margin, target).hessian(lambda m: self(m, target), margin)
         if not self.couples(margin.shape):
             return hessian(jnp.ones_like(margin))
         return jnp.diagonal(jax.vmap(hessian)(jnp.eye(len(margin), dtype=margin.dtype)))

@@ -18,6 +18,7 @@ from lsos_jax._core.calculus import hessian_product
 from lsos_jax._core.closures import close
 from lsos_jax._core.control import sum_over
 from lsos_jax._core.cost import costs
+from lsos_jax._core.differences import Box
 from lsos_jax._core.numerics import dot, finite_or, positive_or_one
 from lsos_jax._core.primitives import frozen
 from lsos_jax._core.programs import used_inputs
@@ -103,6 +104,15 @@ class PartlyLinearProblem(LinearProblem):
         """The entries that the loss reads, as one vector."""
         return jnp.concatenate([x[:0], *(x[span.start : span.stop] for span in self.read)])
 
+    def hessian(self, loss: LinearMap, point: jax.Array, many: bool = False) -> LinearMap:
+        """That of a summed loss, at a point that holds any margins and then the entries read."""
+        box: Box | None = self.box
+        if box is not None:
+            lower, upper = (self.gathered(jnp.broadcast_to(side, self.size)) for side in box)
+            free = jnp.full(len(point) - len(lower), jnp.inf, self.dtype)
+            box = jnp.concatenate([-free, lower]), jnp.concatenate([free, upper])
+        return hessian_product(loss, point, box=box, many=many)
+
     def scattered(self, coefficients: jax.Array, read: jax.Array) -> jax.Array:
         """The vector like x that is the sum of these two parts."""
         own = self._by_span(read)
@@ -180,7 +190,7 @@ class PartlyLinearSample(LinearSample):
         """
         read, count = self._read, min(len(self._read), COLOURS)
         probes = 1 if len(read) == count else noise_like(seed, read) / positive_or_one(sizes)
-        product = hessian_product(functools.partial(self._summed, self._margins), read)
+        product = self.problem.hessian(functools.partial(self._summed, self._margins), read)
 
         def probed(colour: jax.Array | int) -> jax.Array:
             own = (jnp.arange(len(read)) % COLOURS == colour).astype(read.dtype)
@@ -246,7 +256,7 @@ class PartlyLinearSample(LinearSample):
             return margins.reshape(self._margins.shape), read
 
         point = joined(self._margins, self._read)
-        product = hessian_product(lambda both: self._summed(*parts(both)), point, many=True)
+        product = self.problem.hessian(lambda both: self._summed(*parts(both)), point, many=True)
 
         def times(v: jax.Array) -> jax.Array:
             margins, read = parts(product(joined(*self._rates(v))))

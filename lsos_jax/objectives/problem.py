@@ -16,8 +16,9 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from lsos_jax._core.control import blocks_of, branch, ceil_div
+from lsos_jax._core.differences import Box, hessian_by_differences
 from lsos_jax._core.fusion import apart
-from lsos_jax._core.numerics import epsilon, positive_or_one, take
+from lsos_jax._core.numerics import positive_or_one, take
 from lsos_jax._core.primitives import is_constant, same_on_devices
 from lsos_jax._core.trees import PyTree
 from lsos_jax._core.vectors import norm
@@ -119,6 +120,10 @@ class Problem(abc.ABC):
     @property
     def ridge(self) -> jax.Array:
         return self.penalty.ridge
+
+    @property
+    def box(self) -> Box | None:
+        return (self.penalty.lower, self.penalty.upper) if self.penalty.bounded else None
 
     @property
     def table(self) -> "Problem":
@@ -262,19 +267,13 @@ class Problem(abc.ABC):
         """v -> H v, as a solver needs it. `diagonal` is about that of H.
 
         Forward mode over itself takes long to compile. A difference quotient of `evaluate` adds
-        no code, but could step outside of bounds.
+        no code, but its single step could leave the bounds.
         """
         if self.has_reverse_mode or self.penalty.bounded:
             return self.around(point).hessian()
-        x = point.x
-        natural = jnp.minimum(jnp.sqrt(point.scale / diagonal), jnp.maximum(jnp.abs(x).max(), 1))
-        sizes = jnp.maximum(jnp.abs(x), natural)
-
-        def quotient(v: jax.Array) -> jax.Array:
-            step = epsilon(x) ** 0.5 / positive_or_one(jnp.max(jnp.abs(v) / sizes))
-            return (self.evaluate(x + step * v).grad - point.grad) / step
-
-        return quotient
+        return hessian_by_differences(
+            lambda x: self.evaluate(x).grad, point.x, point.value, point.grad, diagonal=diagonal
+        )
 
     def information(self, part: Sample) -> LinearMap:
         """The matrix whose inverse is the covariance if the model is right, on some of the rows."""

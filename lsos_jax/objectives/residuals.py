@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.calculus import Modes, exact_hessian_product, forward_jacobian
+from lsos_jax._core.calculus import AT_ONCE, Modes, forward_jacobian, on_unit_vectors
 from lsos_jax._core.control import sum_over
 from lsos_jax._core.fusion import apart
 from lsos_jax._core.numerics import dot, times
@@ -106,18 +106,22 @@ class ResidualProblem(GeneralProblem):
         sweep = self.row_cost.plus(self.shared_cost)
         by_rows = self.num_rows * self.residuals_a_row * (sweep.work + self.size)
         cheaper = self.size * self.work <= by_rows
-        self._by_columns = self.modes.forward and (cheaper or not self.modes.reverse)
-        sweeps = self.forward_entries if self._by_columns else self.residuals_a_row * sweep.entries
+        if self.modes.forward:
+            self._by_columns = cheaper or not self.modes.reverse
+        else:
+            self._by_columns = cheaper and self.residuals_a_row > AT_ONCE and self.modes.transposes
+        self._rows_at_once = min(self.residuals_a_row, max(self.size, AT_ONCE))
+        sweeps = self.forward_entries if self._by_columns else self._rows_at_once * sweep.entries
         self.jacobian_entries = sweeps + self.residuals_a_row * self.size
         self._jacobian = apart(copy.copy(self)._jacobian_of)
 
     def _modes_of(self, program: Any, num_shared: int) -> Modes:
         """Through a loop, a few forward sweeps cost less than one in reverse, which stores every
         iteration. And all derivatives then come from one program, the Jacobian's."""
-        loops = uses(program, "scan", "while") and not uses(program, "custom_vjp")
-        if loops and self.size <= FEW:
-            return Modes(reverse=False)
-        return super()._modes_of(program, num_shared)
+        modes = super()._modes_of(program, num_shared)
+        if uses(program, "scan", "while") and self.size <= FEW and modes.forward:
+            modes.reverse = False
+        return modes
 
     def _sample(self, x: jax.Array, rows: jax.Array | None) -> "ResidualSample":
         return ResidualSample(self, x, rows)
@@ -136,12 +140,7 @@ class ResidualProblem(GeneralProblem):
         return part.gauss_newton()
 
     def require_hessian(self, x: jax.Array) -> None:
-        examples, weights = self.gather(jnp.zeros(1, jnp.int32))
-
-        def loss(x: jax.Array) -> jax.Array:
-            return self.losses(x, examples, weights)[0]
-
-        if exact_hessian_product(loss, x, self.modes) is None:
+        if self.modes.second is None:
             raise TypeError(_NO_HESSIAN)
 
     @property
@@ -161,15 +160,22 @@ class ResidualProblem(GeneralProblem):
     def _jacobian_of(self, x: jax.Array, examples: PyTree) -> tuple[jax.Array, jax.Array]:
         """The rows' residuals; and their derivatives, with a last axis for the entries of x."""
         if self._by_columns:
-            outputs = jax.vmap(self.output, (None, 0))
-            residuals, columns = forward_jacobian(lambda x: outputs(x, examples), x)
+            outputs = functools.partial(self._residuals, examples)
+            if self.modes.forward:
+                residuals, columns = forward_jacobian(outputs, x)
+            else:
+                here, push = outputs(x), self.modes.jvp(outputs, x)
+                residuals, columns = on_unit_vectors(lambda v: (here, push(v)), x)
             return residuals, jnp.moveaxis(columns, 0, -1)
 
         def of_row(example: PyTree) -> tuple[jax.Array, jax.Array]:
             residual, backward = self.modes.vjp(lambda x: self.output(x, example), x)
-            return residual, jax.vmap(backward)(jnp.eye(len(residual), dtype=self.dtype))
+            return on_unit_vectors(lambda u: (residual, backward(u)), residual, self._rows_at_once)
 
         return jax.vmap(of_row)(examples)
+
+    def _residuals(self, examples: PyTree, x: jax.Array) -> jax.Array:
+        return jax.vmap(self.output, (None, 0))(x, examples)
 
 
 class ResidualSample(GeneralSample):
@@ -209,7 +215,7 @@ class ResidualSample(GeneralSample):
         far = self.problem.penalty.project(self.x + 2 * step)
         ahead = jnp.stack([(self.x + far) / 2, far])
 
-        def difference(residuals: LinearMap, here: jax.Array, _: LinearMap) -> jax.Array:
+        def difference(residuals: LinearMap, here: jax.Array) -> jax.Array:
             near, far = jax.vmap(residuals)(ahead)
             return (far - near) - (near - here)
 
@@ -217,22 +223,23 @@ class ResidualSample(GeneralSample):
 
     def gauss_newton(self) -> LinearMap:
         """The function v -> J'J v, which is the mean over the rows."""
+        modes = self.problem.modes
 
-        def push(v: jax.Array, residuals: LinearMap, here: jax.Array, back: LinearMap) -> jax.Array:
-            if self.problem.modes.forward:
-                return jax.jvp(residuals, (self.x,), (v,))[1]
-            return jax.vjp(back, here)[1](v)[0]
+        def product(v: jax.Array) -> jax.Array:
+            if modes.forward or modes.transposes:
+                return self._pulled_back(lambda residuals, _: modes.jvp(residuals, self.x)(v))
+            return self.count * self.sum_jacobians(lambda _, J: dot(dot(J, v), J))
 
-        return lambda v: self._mean(self._pulled_back(functools.partial(push, v)))
+        return lambda v: self._mean(product(v))
 
     def _pulled_back(self, of: Callable[..., jax.Array]) -> jax.Array:
-        """The weighted sum over blocks of J'u, for u = `of(the function r, r(x), u -> J'u)`."""
+        """The weighted sum over blocks of J'u, for u = `of(the function r, r(x))`."""
         problem = self.problem
 
         def term(examples: PyTree, weights: jax.Array) -> jax.Array:
             residuals = functools.partial(problem.outputs, examples=examples, weights=weights)
             here, backward = problem.modes.vjp(residuals, self.x)
-            return backward(problem.weigh(weights, of(residuals, here, backward)))
+            return backward(problem.weigh(weights, of(residuals, here)))
 
         return self.over_blocks(term, self.x)
 
