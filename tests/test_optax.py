@@ -223,3 +223,31 @@ def test_clipping_after_the_direction():
 def test_the_line_search_has_the_defaults_of_the_solvers():
     ours, theirs = map(inspect.signature, (lsos.scale_by_lsos_linesearch, lsos.parts.line_search))
     assert all(ours.parameters[name] == theirs.parameters[name] for name in ours.parameters)
+
+
+@pytest.mark.parametrize(
+    "tx",
+    [
+        lsos.optimizer(4),
+        lsos.svrg_gradient(4),
+        lsos.saga_gradient(4),
+        lsos.scale_by_stochastic_lbfgs(),
+        lsos.scale_by_lsos_linesearch(),
+    ],
+)
+@pytest.mark.parametrize("label", ["used", "unused"])
+def test_a_group_without_entries_is_passed_over(tx, label):
+    params = {"w": jnp.ones(2), "empty": jnp.ones(0)}
+    groups = optax.multi_transform(
+        {"used": optax.sgd(0.25), "unused": tx}, {"w": "used", "empty": label}
+    )
+    update = jax.jit(lambda state: groups.update(params, state, params, value_fn=optax.tree.sum))
+    updates, state = update(groups.init(params))
+    chex.assert_trees_all_equal(updates, {"w": np.full(2, -0.25), "empty": np.ones(0)})
+    chex.assert_trees_all_equal_structs(state, groups.init(params))
+
+
+def test_under_jit_an_index_past_the_end_of_the_table_gives_nan():
+    tx = lsos.saga_gradient(3)
+    estimate = jax.jit(lambda rows: tx.update(jnp.ones(2), tx.init(0.0), indices=rows)[0])
+    assert estimate(np.array([1, 2])) == 1 and np.isnan(estimate(np.array([1, 3])))

@@ -27,16 +27,21 @@ def transformation(
     """Join the two functions. `update` gets the keywords that it names, and no others.
 
     Those that are functions take only the parameters, and are bound to the keywords that they name.
+    Neither is called for a tree without entries, such as an unused group of `multi_transform`.
     """
     named = list(inspect.signature(update).parameters)[3:]
 
     def checked_init(params: PyTree) -> PyTree:
+        if not any(map(np.size, jax.tree.leaves(params))):
+            return optax.EmptyState()
         # Each leaf gets a buffer of its own, so that the state can be donated.
         return as_compiled(lambda params: jax.tree.map(jnp.copy, init(params)), params)
 
     def checked_update(
         updates: PyTree, state: PyTree, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, PyTree]:
+        if isinstance(state, optax.EmptyState):
+            return updates, state
         given = {name: extra[name] for name in named if extra.get(name) is not None}
         arrays = {name: value for name, value in given.items() if not name.endswith("_fn")}
         axes = varying_axes((updates, state, params, arrays))

@@ -25,7 +25,8 @@ def saga_gradient(
 
     In `update(grads, state, indices=)`, each leaf of `grads` has a leading axis like `indices`, in
     which -1 marks padding. The table starts at zero. To fill it at x_0, as the solvers do, first
-    update with every index and discard the estimate, as below.
+    update with every index and discard the estimate, as below. An index past the end is an error,
+    and under `jit` gives NaN.
 
     Args:
         num_examples: N, the number of rows.
@@ -76,6 +77,7 @@ def saga_gradient(
         add_up = functools.partial(jnp.sum, axis=0)
         count = jnp.maximum(jnp.sum(rows >= 0), 1).astype(grads.dtype)
         estimate = state.estimate(add_up(state.change(rows, grads)), count, num_rows)
+        estimate = jnp.where(rows.max(initial=0) < num_rows, estimate, jnp.nan)  # under `jit`
         state = state.refresh(_without_repeats(rows), grads, add_up)
         return unflatten(estimate.astype(example.dtype)), state
 
