@@ -1,6 +1,7 @@
 """`optimizer` and `svrg_gradient`."""
 
 import functools
+import math
 
 import chex
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 import optax
 import pytest
 from helpers import KEY, classification, flax_nnx
+from jax.flatten_util import ravel_pytree
 from scipy.stats import ortho_group
 
 import lsos_jax as lsos
@@ -204,6 +206,38 @@ def test_clipping_weight_decay_and_freezing_keep_their_meaning():
     slope = jax.grad(logistic)(params["w"], np.arange(1024))
     clipped = slope * min(1, 0.05 / np.linalg.norm(slope))
     np.testing.assert_allclose(clipped, -0.1 * params["w"], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("shapes", "steps"),
+    [
+        ([(), (1,), (1, 1)], 16),
+        *(pytest.param(*each, marks=pytest.mark.slow) for each in [([()], 16), ([()], 1)]),
+        pytest.param([(3,), ()], 16, marks=pytest.mark.slow),
+        pytest.param("parallel", 16, marks=pytest.mark.slow),
+    ],
+)
+def test_clipping_and_decay_leave_the_ridge_solution_in_place(shapes, steps):
+    """Nearly every batch is clipped. Two equal columns keep the gradient parallel to the params."""
+    columns = X[:, [0, 0]] if shapes == "parallel" else X[:, : sum(map(math.prod, shapes))]
+    start = [np.ones(shape) for shape in ([(2,)] if shapes == "parallel" else shapes)]
+    targets, decayed = X[:, 0] - 2 * X[:, 1] + Y, [i != 1 for i in range(len(start))]
+
+    def loss(p, rows):
+        return jnp.mean((columns[rows] @ ravel_pytree(p)[0] - targets[rows]) ** 2) / 2
+
+    @jax.jit
+    def fit(before, limit, after):
+        first, last = (optax.add_decayed_weights(rate, decayed) for rate in (before, after))
+        tx = optax.chain(first, optax.clip_by_global_norm(limit), last, lsos.optimizer(steps))
+        return ravel_pytree(train(tx, loss, start, steps, epochs=2000 // steps)[0])[0]
+
+    mask = np.repeat(decayed, [leaf.size for leaf in start])
+    for before, limit, after in (0, 0.1, 0), (0.3, 0.1, 0), (0.3, 1e9, 0), (0, 0.1, 0.01):
+        hessian = columns.T @ columns / 1024 + np.diag((before + after) * mask)
+        best = np.linalg.lstsq(hessian, columns.T @ targets / 1024)[0]
+        found = fit(float(before), limit, float(after))
+        np.testing.assert_allclose(columns @ found, columns @ best, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -21,6 +21,7 @@ from lsos_jax.experiments.records import describe
 from lsos_jax.parts.pairs import Pairs
 
 SAVED = ROOT / "tests/saved"
+pytestmark = pytest.mark.filterwarnings("error:The checkpoint has leaves")
 
 
 def as_saved(path):
@@ -29,6 +30,10 @@ def as_saved(path):
         layout = checkpointer.metadata(path).item_metadata.tree
         on_host = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), layout)
         return checkpointer.restore(path, restore_args=on_host)
+
+
+def restore_one(path, name, like):
+    return lsos.restore_state(path, dict.fromkeys(as_saved(path), ...) | {name: like})[name]
 
 
 def restore(path, names):
@@ -78,8 +83,8 @@ def test_saved_transformations_open_and_continue(release):
     path = SAVED / f"transformations_{release}"
     expected = json.loads((SAVED / f"transformations_{release}_later.json").read_text())
     like = {name: pinned.fresh(name) for name in expected}
-    states = lsos.restore_state(path, like)
-    states = {name: now for name, now in states.items() if not name.startswith("optimizer")}
+    states = lsos.restore_state(path, dict.fromkeys(as_saved(path), ...) | like)
+    states = {name: states[name] for name in like if not name.startswith("optimizer")}
     with ocp.StandardCheckpointer() as checkpointer:
         plain = checkpointer.restore(path)
     for name, now in states.items():
@@ -98,7 +103,7 @@ OPTIMIZERS = [name for name in pinned.transformations() if "optimizer" in name]
 )
 def test_the_optimizer_keeps_its_counters_and_its_epoch_and_goes_on_to_the_optimum(release, name):
     path = SAVED / f"transformations_{release}"
-    now = lsos.restore_state(path, {name: jax.eval_shape(lambda: pinned.fresh(name))})[name]
+    now = restore_one(path, name, jax.eval_shape(lambda: pinned.fresh(name)))
     raw = as_saved(path)[name]
     chex.assert_trees_all_equal(now["params"], raw["params"])
     new, old = now["state"], raw["state"]
@@ -127,7 +132,7 @@ def test_the_optimizer_keeps_its_counters_and_its_epoch_and_goes_on_to_the_optim
 def test_each_form_of_lsos_autos_state_opens_and_continues(release, name):
     objective, start, data = pinned.problems(release)[name]
     solver, path = lsos.lsos_auto(objective), SAVED / f"auto_{release}"
-    state = lsos.restore_state(path, {name: jax.eval_shape(solver.init, start, data)})[name]
+    state = restore_one(path, name, jax.eval_shape(solver.init, start, data))
     raw = as_saved(path)[name]
     for field in "params", "k", "num_rejected", "initial_value":
         chex.assert_trees_all_equal(getattr(state, field), raw[field])
@@ -140,13 +145,17 @@ def test_each_form_of_lsos_autos_state_opens_and_continues(release, name):
 @pytest.mark.parametrize("kind", ["auto", "transformations"])
 @pytest.mark.parametrize("release", ["0.3", "0.4"])
 def test_every_saved_array_comes_back(release, kind):
-    """But for what 0.3's `lsos_auto` knew of the curvature, which it learns again."""
+    """But for what 0.3's `lsos_auto` knew of the curvature, which it learns again.
+
+    The reading of weight decay is newer than both.
+    """
 
     def kept(tree):
         return {
             name: a
             for name, a in by_place(tree).items()
             if (kind, release) != ("auto", "0.3") or ".direction." not in name
+            if ".decays." not in name
         }
 
     def fresh():
@@ -175,11 +184,25 @@ def test_whatever_is_saved_beside_a_state_opens_as_in_orbax(tmp_path):
     chex.assert_trees_all_equal(found, tree)
     assert [type(found["others"][n]) for n in ("epoch", "rate", "done")] == [int, float, bool]
     with pytest.warns(UserWarning, match="rounded to the float32"):
-        narrow = lsos.restore_state(tmp_path / "1", {"others": {"rate": jnp.float32(0)}})
+        rate = dict.fromkeys(["keys", *others], ...) | {"rate": jnp.float32(0)}
+        narrow = lsos.restore_state(tmp_path / "1", {"state": ..., "others": rate})
     assert narrow["others"]["rate"] == np.float32(0.1)
     with ocp.PyTreeCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "text", {"name": "a9a", "epoch": 1})
-    assert lsos.restore_state(tmp_path / "text", {"name": ""}) == {"name": "a9a"}
+    assert lsos.restore_state(tmp_path / "text", {"name": "", "epoch": 0})["name"] == "a9a"
+
+
+def test_saved_leaves_that_are_left_out_are_named(tmp_path):
+    layers = {"hidden": jnp.ones(3), "head": {"w": jnp.ones(2), "b": jnp.ones(1)}}
+    save(tmp_path / "layers", {"params": layers, "list": [1, 2], "nothing": None})
+    like = {"params": {"hidden": jnp.zeros(3), "head": None}, "list": [0]}
+    with pytest.warns(UserWarning, match=r"out: list\.1, params\.head\.b, params\.head\.w\. If"):
+        found = lsos.restore_state(tmp_path / "layers", like)
+    np.testing.assert_array_equal(found["params"]["hidden"], 1)
+
+    state = run("lsos_bfgs", np.zeros(3), 0)
+    with pytest.warns(UserWarning, match=r"out: lsos_bfgs\.direction\."):
+        restore_one(SAVED / "states_0.4", "lsos_bfgs", state._replace(direction=None))
 
 
 def test_arrays_lie_where_those_of_like_do(tmp_path):
@@ -201,7 +224,7 @@ def test_arrays_lie_where_those_of_like_do(tmp_path):
 @pytest.mark.slow
 def test_an_old_state_opens_from_shapes_alone():
     like = jax.eval_shape(lambda: run("lsos_auto", np.zeros(3), 0))
-    state = lsos.restore_state(SAVED / "states_0.1", {"lsos_auto": like})["lsos_auto"]
+    state = restore_one(SAVED / "states_0.1", "lsos_auto", like)
     np.testing.assert_allclose(
         run("lsos_auto", state, 9).params, run("iqn", np.zeros(3), 30).params, atol=1e-9
     )

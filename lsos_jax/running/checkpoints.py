@@ -1,6 +1,7 @@
 """Opening the states that any release has saved with Orbax."""
 
 import os
+import warnings
 from typing import Any
 
 import jax
@@ -14,18 +15,22 @@ from lsos_jax.running.migrations import Arrays, migrated, names
 from lsos_jax.solvers.state import State
 from lsos_jax.transforms.automatic.state import OptimizerState
 
+_MOST_NAMED = 20
+"""A warning lists up to this many leaves."""
+
 
 def restore_state(path: str | os.PathLike[str], like: PyTree) -> PyTree:
     """Open an Orbax checkpoint of this or any earlier release. It needs the `checkpoints` extra.
 
     The iterate and the counters are kept exactly. So is the curvature that `lsos_auto` or
     `optimizer` has estimated, if it fits `like`; if not, they estimate it again. A checkpoint of
-    other parameters is refused.
+    other parameters is refused. Saved leaves that `like` lacks are named in a warning.
 
     Args:
         path: the folder that `orbax.checkpoint.StandardCheckpointer().save` wrote.
         like: `solver.init(params, data)`, or the pytree of states and other arrays that was saved.
-            Its leaves may also be keys, Python numbers or `jax.ShapeDtypeStruct`s.
+            Its leaves may also be keys, Python numbers or `jax.ShapeDtypeStruct`s, or `...` to
+            skip what was saved there.
 
     Returns:
         The saved values, with the structure, dtypes, devices and shardings of `like`.
@@ -42,19 +47,39 @@ def restore_state(path: str | os.PathLike[str], like: PyTree) -> PyTree:
         >>> print(state.params)
         [1.]
     """
-    saved = _read(path)
+    saved, states = _read(path), (State, OptimizerState)
+    nodes = jax.tree.leaves_with_path(like, is_leaf=lambda node: isinstance(node, states))
+    for place, node in nodes:
+        if isinstance(node, states):
+            saved = migrated(saved, names(place), node)
 
     def restore(place: Any, node: Any) -> Any:
-        where, is_state = names(place), isinstance(node, State)
-        saved.update(migrated(saved, where, node))
-
-        def leaf_like(place: Any, like: Any) -> Any:
-            return _like(saved, where + names(place), like, is_state)
+        def leaf_like(inner: Any, like: Any) -> Any:
+            return _like(saved, names(place + inner), like, isinstance(node, State))
 
         return jax.tree.map_with_path(leaf_like, node)
 
-    states = State, OptimizerState
-    return jax.tree.map_with_path(restore, like, is_leaf=lambda node: isinstance(node, states))
+    found = jax.tree.map_with_path(restore, like, is_leaf=lambda node: isinstance(node, states))
+    _warn_of_unused(saved, like)
+    return found
+
+
+def _warn_of_unused(saved: Arrays, like: PyTree) -> None:
+    """A placeholder `...` in `like` stands for all that lies below it."""
+    wanted = {names(place) for place, _ in jax.tree.leaves_with_path(like)}
+    unused = [
+        ".".join(name)
+        for name, leaf in saved.items()
+        if leaf is not None and not any(name[:n] in wanted for n in range(len(name) + 1))
+    ]
+    if unused:
+        rest = f", and {len(unused) - _MOST_NAMED} more" if len(unused) > _MOST_NAMED else ""
+        warnings.warn(
+            "The checkpoint has leaves that like has no place for, so they are left out: "
+            f"{', '.join(unused[:_MOST_NAMED])}{rest}. If you mean to skip them, put ... in their "
+            "place.",
+            stacklevel=3,
+        )
 
 
 def _read(path: str | os.PathLike[str]) -> Arrays:

@@ -24,19 +24,26 @@ def names(place: Any) -> Place:
 
 
 def migrated(saved: Arrays, where: Place, like: Any) -> Arrays:
-    """The leaves of the state that was saved at `where`, in the layout of `like`."""
-    old = {name[len(where) :]: leaf for name, leaf in saved.items() if name[: len(where)] == where}
-    old = {name: leaf for name, leaf in old.items() if leaf is not None}
+    """`saved`, with the state at `where` in the layout of `like`."""
+    inside = {name: leaf for name, leaf in saved.items() if name[: len(where)] == where}
+    old = {name[len(where) :]: leaf for name, leaf in inside.items() if leaf is not None}
     if isinstance(like, OptimizerState):
         old = _in_leaves(old, like) if ("metric", "sizes") in old else old
         _require_parameters(old, like, "live", where)
+        old = _zeros({"decays": like.decays}) | old  # 0.4 had none
         if not _fits(old, like, *CACHE):
-            old |= _arrays(like.forgotten())
+            old = _only(old | _arrays(like.forgotten()), like)
     elif isinstance(like, State) and isinstance(like.direction, AutoState):
         _require_parameters(old, like, "params", where)
         if _is_of_lsos_auto(old) and not _fits(old, like, "direction"):
-            old |= _arrays({"direction": like.direction.forgotten()})
-    return {(*where, *name): leaf for name, leaf in old.items()}
+            old = _only(old | _arrays({"direction": like.direction.forgotten()}), like)
+    outside = {name: leaf for name, leaf in saved.items() if name not in inside}
+    return outside | {(*where, *name): leaf for name, leaf in old.items()}
+
+
+def _only(old: Arrays, like: Any) -> Arrays:
+    """Without what only the old layout had."""
+    return {name: old[name] for name in _arrays(like) if name in old}
 
 
 def _fits(old: Arrays, like: Any, *fields: str) -> bool:
@@ -70,8 +77,7 @@ def _in_leaves(old: Arrays, like: OptimizerState) -> Arrays:
     ends, size = np.cumsum(list(map(math.prod, shapes))), old["anchor", "x"].shape[-1]
     if size != ends[-1]:
         raise ValueError(f"The checkpoint does not fit: it has {size} parameters, not {ends[-1]}.")
-    zeros = {name: np.zeros(leaf.shape, leaf.dtype) for name, leaf in _arrays(like).items()}
-    new = {name: zero for name, zero in zeros.items() if name[0] not in CACHE} | old
+    new = {name: zero for name, zero in _zeros(like).items() if name[0] not in CACHE} | old
     new |= {
         ("anchor", "objective"): objective,
         ("anchor", "known"): anchored,
@@ -87,6 +93,10 @@ def _in_leaves(old: Arrays, like: OptimizerState) -> Arrays:
 
 def _arrays(tree: Any) -> Arrays:
     return {names(place): leaf for place, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _zeros(tree: Any) -> Arrays:
+    return {name: np.zeros(leaf.shape, leaf.dtype) for name, leaf in _arrays(tree).items()}
 
 
 def _shapes(arrays: Arrays, *fields: str) -> dict[Place, tuple[int, ...]]:

@@ -38,7 +38,8 @@ def optimizer(steps_per_epoch: int) -> optax.GradientTransformationExtraArgs:
     Here m is the momentum of an SVRG gradient. H is a running Kronecker-factored preconditioner
     for each layer, corrected by L-BFGS pairs from whole epochs, and t comes from a line search on
     the batch. An epoch ends at the mean of its later iterates. In a chain, put weight decay,
-    freezing and clipping before it, in that order, and do not scale its updates.
+    freezing and `clip_by_global_norm` before it, in that order, and do not scale its updates. Other
+    clipping, such as the elementwise `optax.clip`, moves the minimum.
 
     In `update(grad, state, params, value_fn=, full_fn=)`, `value_fn` is the loss on this batch,
     whose `value` and `grad` may be passed too. `full_fn` is optional: the mean of all batches'
@@ -140,7 +141,7 @@ def _update(
     squares = [inner(each, each) for each in (grad, at_snapshot) if each is not None]
     sound, altered = all_finite(value, received - grad, squares), largest(received - grad) > 0
     live = before.live.map(lambda old, entry: old | (sound & (entry != 0)), received)
-    upstream = Upstream.of(received, grad.where(live), x, sound & altered)
+    upstream = Upstream.of(received, grad, x, live, before.decays, sound & altered)
     batch = Batch(loss, x, value, grad, at_snapshot, upstream)
 
     def stepped(carry: tuple[OptimizerState, Vector]) -> tuple[OptimizerState, Vector]:
@@ -155,6 +156,7 @@ def _update(
         return state._replace(overshoot=(carry[1] - back).where(~state.trusts_full_fn)), back
 
     state = before._replace(k=before.k + 1, anchor=snapshot, live=live, step_size=zero_of(x))
+    state = state._replace(decays=upstream.reading)
     state, change = when(sound, stepped, (state, zeros_like(x)))
     change += state.overshoot.where(position == 0)
     state = state._replace(epoch=state.epoch.with_iterate(x + change - snapshot.x, position, steps))

@@ -11,6 +11,7 @@ from lsos_jax.curvature.running import RunningKronecker
 from lsos_jax.parts.pairs import Pairs
 from lsos_jax.transforms.automatic.averaging import Sums
 from lsos_jax.transforms.automatic.noise import Bias, Regression
+from lsos_jax.transforms.upstream import Decays
 
 _FEWEST_PAIRS, _MOST_PAIRS, _CHEAP = 2, 6, 2**17
 """Six pairs keep the state within 30 vectors. Every step reads them all, and a large model profits
@@ -63,6 +64,8 @@ class OptimizerState(NamedTuple):
     step_size: jax.Array
     num_rejected: jax.Array
     """The epochs that did not lower the objective."""
+    decays: Decays
+    """Those of the earlier links of a chain."""
 
     @classmethod
     def start(cls, x: Vector) -> "OptimizerState":
@@ -86,6 +89,7 @@ class OptimizerState(NamedTuple):
             last_loss=highest,
             step_size=zero,
             num_rejected=count,
+            decays=Decays.empty(x),
         )
 
     def forgotten(self) -> dict[str, Any]:
