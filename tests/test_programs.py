@@ -139,10 +139,8 @@ def as_primitive(function):
 
 def as_hijax_primitive(function):
     hijax = pytest.importorskip("jax.experimental.hijax")
-    if not hasattr(hijax, "VJPHiPrimitive"):
-        pytest.skip("this JAX has no VJPHiPrimitive")
 
-    class Shifted(hijax.VJPHiPrimitive):
+    class Shifted(getattr(hijax, "VJPHiPrimitive", None) or hijax.HiPrim):
         def __init__(self, aval):
             self.in_avals, self.out_aval, self.params = (aval,), aval, {}
             super().__init__()

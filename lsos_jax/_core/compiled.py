@@ -165,14 +165,16 @@ def _jit_by_whole_trace(function: Callable[..., T], **options: Any) -> Callable[
     Its trace has applied them all. If an earlier function had the same trace, that one is run.
     """
     jitted = jax.jit(function, **options)
-    known = functools.cache(functools.partial(identity, with_rules=False))
+
+    @functools.cache
+    def earliest(program: Any, outputs: Any) -> Callable[..., T]:
+        return _first_with(_Signature((identity(program, with_rules=False), outputs), [jitted]))
 
     def call(*args: Any) -> T:
         if is_staged() or is_traced(args) or _CONFIG.jax_disable_jit:
             return jitted(*args)
         traced = jitted.trace(*args)
-        key = known(traced.jaxpr), jax.tree.structure(traced.out_info)
-        return _first_with(_Signature(key, [jitted]))(*args)
+        return earliest(traced.jaxpr, jax.tree.structure(traced.out_info))(*args)
 
     return call
 
