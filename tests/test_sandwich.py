@@ -1,5 +1,7 @@
 """Clusters and kinds of weights, against statsmodels; and errors that have no spread to go by."""
 
+import datetime
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +30,7 @@ import lsos_jax as lsos
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 slow = pytest.mark.slow
 IDS = np.random.default_rng(0).integers(0, 37, 200)
+STRINGS = np.dtypes.StringDType(na_object=np.nan)
 DATA, FIT = lsos.dataset(X, Y), least_squares(X, Y)
 
 
@@ -63,11 +66,35 @@ def traced_labels(params, ids):
         IDS.astype("datetime64[D]"),
         pd.Series(IDS.astype(str), index=np.arange(200)[::-1], dtype="category"),
         pd.MultiIndex.from_arrays([IDS % 2, IDS // 2]),
+        IDS.astype(str).astype(STRINGS),
+        np.rec.fromarrays([IDS % 2, (IDS // 2).astype(str)]),
     ],
 )
 def test_labels_of_any_type(labels):
     params, right = clustered(FIT.model, IDS)
     assert_close(lsos.covariance(SQUARES, params, DATA, clusters=labels), right)
+
+
+DAYS = np.datetime64("2021-03-01") + IDS
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (DAYS, DAYS.tolist()),
+        (DAYS.astype("M8[ns]"), DAYS.astype("M8[s]").tolist()),
+        (DAYS.tolist(), pd.DatetimeIndex(DAYS, tz="UTC").tz_convert(datetime.timezone.max)),
+        (IDS.astype("m8[ns]"), list(pd.to_timedelta(IDS))),
+        (IDS.astype("m8[D]"), [datetime.timedelta(int(i)) for i in IDS]),
+        ([("a", day) for day in DAYS], [("a", day) for day in DAYS.tolist()]),
+        (IDS.astype("S"), IDS.astype(str).astype(STRINGS)),
+    ],
+)
+def test_labels_that_mean_the_same_are_one_cluster(first, second):
+    objective, data = lsos.sum_of({"a": SQUARES, "b": SQUARES}), {"a": DATA, "b": DATA}
+    params, right = clustered(FIT.model, IDS)
+    found = lsos.covariance(objective, params, data, clusters={"a": first, "b": second})
+    assert_close(found, right)
 
 
 @slow
@@ -193,6 +220,11 @@ def test_memory_does_not_grow_with_rows_times_parameters():
         ({"clusters": {"fit": IDS}}, "A dict is for the terms of a sum"),
         ({"clusters": ["a", "b", np.nan, *IDS[3:]]}, "missing .* in row 2"),
         ({"clusters": pd.array([1, None, *IDS[2:]], "Int64")}, "missing .* in row 1"),
+        ({"clusters": np.array(["a", np.nan, *["b"] * 198], STRINGS)}, "missing .* in row 1"),
+        ({"clusters": [(1, 2), (1, 3), (1, np.nan), *IDS[3:]]}, "missing .* in row 2"),
+        ({"clusters": [(1, ("a", None)), *IDS[1:]]}, "missing .* in row 0"),
+        ({"clusters": [0, (1, pd.NaT), *IDS[2:]]}, "missing .* in row 1"),
+        ({"clusters": np.rec.fromarrays([IDS, [1, None, *IDS[2:]]])}, "missing .* in row 1"),
         ({"clusters": ["a"] * 200}, "a single cluster"),
         ({"clusters": [[i] for i in IDS]}, "must be hashable"),
         ({"clusters": IDS, "robust": False}, "clusters needs robust=True"),
@@ -305,8 +337,10 @@ def test_a_lone_row_in_a_curved_direction():
         return (jnp.where(row[0] == 3, p[0] * p[1], p[0] / p[1]) - row[1]) ** 2
 
     objective, data = lsos.finite_sum(loss), (GROUPS, 5 + Y)
-    with pytest.warns(UserWarning, match="too small or NaN"):
-        lsos.covariance(objective, minimum(objective, np.ones(2), data), data)
+    with pytest.warns(UserWarning, match="would be too small"):
+        assert np.isnan(
+            lsos.covariance(objective, minimum(objective, np.ones(2), data), data)
+        ).all()
 
 
 @slow
@@ -319,8 +353,9 @@ def test_a_lone_cluster_in_a_curved_direction(dtype):
     objective, data = lsos.finite_sum(loss), (ids, x, 5 + 3 * noise)
     params = minimum(objective, np.ones(3, dtype), data)
     lsos.covariance(objective, params, data)
-    with pytest.warns(UserWarning, match="too small or NaN"):
-        lsos.covariance(objective, params, data, clusters=ids)
+    with pytest.warns(UserWarning, match="would be too small"):
+        errors = lsos.standard_errors(objective, params, data, clusters=ids)
+    np.testing.assert_array_equal(np.isnan(errors), [True, True, False])
 
 
 @slow
@@ -330,9 +365,10 @@ def test_a_penalty_hides_no_lone_row_and_is_none():
         return lsos.standard_errors(lsos.least_squares(l2), params, lsos.dataset(features, Y))
 
     with pytest.warns(UserWarning, match="One row alone"):
-        errors(1e-3, DUMMIES)
+        np.testing.assert_array_equal(np.isnan(errors(1e-3, DUMMIES)), [0, 0, 0, 1])
     assert np.all(errors(0.1, DUMMIES) > 0) and np.all(errors(1e-3, X[:, [0, 1, 2, 2]]) > 0)
-    np.testing.assert_array_equal(np.sign(errors(1e-3, X * [[1, 1, 0, 1]])), [1, 1, 0, 1])
+    with pytest.warns(UserWarning, match="Only a prior or a penalty"):
+        np.testing.assert_array_equal(np.sign(errors(1e-3, X * [[1, 1, 0, 1]])), [1, 1, np.nan, 1])
 
 
 @slow
@@ -342,7 +378,15 @@ def test_a_term_of_one_row_or_cluster(unit):
     objective, params = lsos.sum_of({"a": mean, "b": mean}), (Y.mean() + rows.mean()) / 2
     clusters = None if unit == "row" else {"a": IDS, "b": [99] * 9}
     with pytest.warns(UserWarning, match=f"The term 'b' has only one {unit}"):
-        lsos.covariance(objective, params, {"a": Y, "b": rows}, clusters=clusters)
+        assert np.isnan(lsos.covariance(objective, params, {"a": Y, "b": rows}, clusters=clusters))
+
+
+@slow
+def test_a_term_of_one_row_among_many_alike_changes_little():
+    mean, data = lsos.finite_sum(lambda p, row: (p - row) ** 2), {"a": Y[1:], "b": Y[:1]}
+    objective = lsos.sum_of({"a": mean, "b": mean}, weights={"b": 1 / 199})
+    error = lsos.standard_errors(objective, Y.mean(), data)
+    assert error == pytest.approx(Y.std() / 200**0.5, rel=0.02)
 
 
 @slow
@@ -372,9 +416,10 @@ def test_the_effect_of_a_cluster_of_its_own():
     features = np.c_[X[:, :3], IDS == 4]
     params, right = clustered(sm.OLS(Y, np.c_[features, np.ones(200)]), IDS)
     with pytest.warns(UserWarning, match=r"One cluster alone .* params\[3\]\."):
-        assert_close(
-            lsos.covariance(SQUARES, params, lsos.dataset(features, Y), clusters=IDS), right
-        )
+        found = lsos.covariance(SQUARES, params, lsos.dataset(features, Y), clusters=IDS)
+    others = np.ix_([0, 1, 2, 4], [0, 1, 2, 4])
+    assert np.isnan(found[3]).all()
+    assert_close(found[others], right[others])
     params, right = clustered(FIT.model, IDS % 2)
     assert_close(lsos.covariance(SQUARES, params, DATA, clusters=IDS % 2), right)
 

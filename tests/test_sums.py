@@ -482,6 +482,52 @@ def test_rows_of_one_weight_give_the_laplace_approximation():
     assert np.isnan(jax.jit(errors)(0.3, w)).all()
 
 
+RESIDUALS = lsos.nonlinear_least_squares(lambda w, row: row[0] @ w - row[1])
+
+
+@pytest.mark.parametrize("form", ["counts", pytest.param("variances", marks=pytest.mark.slow)])
+def test_a_sum_of_squares_estimates_one_dispersion(form):
+    """Of a linear model with weights, a nested vector residual, and a term that is left out."""
+    counts, share = np.arange(200) % 3, 25 / 199 if form == "counts" else 3.0
+    inner = lsos.sum_of({"pairs": RESIDUALS, "unused": RESIDUALS}, weights={"unused": 0.0})
+    objective = lsos.sum_of({"first": lsos.least_squares(), "rest": inner}, weights={"rest": share})
+    rest = {"pairs": (U.reshape(25, 2, -1), 30 * V.reshape(25, 2)), "unused": (X, Y)}
+    data = {"first": lsos.dataset(X, 30 * Y, counts), "rest": rest}
+
+    roots = np.sqrt(np.r_[counts, np.full(50, share * 199 / 25)])
+    A = roots[:, None] * np.vstack([X, U])
+    w, (squares,), *_ = np.linalg.lstsq(A, 30 * roots * np.r_[Y, V])
+    freedom = (199 if form == "counts" else np.sum(counts > 0)) + 50 - SIZE
+    weight_type = None if form == "counts" else "variance"
+    found = lsos.covariance(objective, w, data, robust=False, weight_type=weight_type)
+    np.testing.assert_allclose(found, squares / freedom * np.linalg.inv(A.T @ A), rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_each_output_of_a_sum_of_linear_models_has_its_own_dispersion():
+    targets, squares = np.c_[Y, 1e6 * Y[::-1]], lsos.least_squares()
+    w, sums, *_ = np.linalg.lstsq(X, targets)
+    data = {name: lsos.dataset(X[i::2], targets[i::2]) for i, name in enumerate("ab")}
+    found = lsos.standard_errors(lsos.sum_of({"a": squares, "b": squares}), w, data, robust=False)
+    right = np.outer(np.diag(np.linalg.inv(X.T @ X)), sums / (200 - SIZE)) ** 0.5
+    np.testing.assert_allclose(found, right, rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_squares_beside_a_prior_keep_the_laplace_approximation():
+    terms = {"fit": lsos.least_squares(), "prior": lsos.function(roughness)}
+    objective = lsos.sum_of(terms, weights={"prior": 1 / 200})
+    inverse = np.linalg.inv(X.T @ X + DIFFERENCES.T @ DIFFERENCES)
+
+    def covariance(y):
+        return lsos.covariance(objective, inverse @ X.T @ y, {"fit": lsos.dataset(X, y)}, False)
+
+    np.testing.assert_allclose(covariance(Y), inverse, rtol=1e-8)
+    with pytest.warns(UserWarning, match="Divide them by their standard deviations"):
+        covariance(30 * Y)
+
+
 def test_a_function_has_only_its_inverse_hessian():
     objective = lsos.function(
         lambda x: jnp.sum(jnp.exp(x) - jnp.array([2, 5]) * x) + x[0] * x[1] / 9

@@ -77,6 +77,7 @@ class SumProblem(Problem):
         box = dataclasses.replace(self.penalty, ridge=jnp.zeros((), self.dtype))
         self.terms = [term._replace(problem=term.problem.with_penalty(box)) for term in terms]
         self.has_rows, self.num_outputs = table.has_rows, table.num_outputs
+        self.has_dispersion = all(each.has_dispersion for each in own)
         self.has_reverse_mode = all(each.has_reverse_mode for each in own)
         self.is_iterative = any(each.is_iterative for each in own)
         self.lazy = any(each.lazy for each in own)
@@ -97,6 +98,10 @@ class SumProblem(Problem):
     def require_hessian(self, x: jax.Array) -> None:
         for term in self.terms:
             term.problem.require_hessian(x)
+
+    def information(self, part: Sample) -> LinearMap:
+        """Squares keep their J'J, unless other terms make this a Laplace approximation."""
+        return part.problem.information(part) if self.has_dispersion else part.loss_hessian()
 
     def sample(self, x: jax.Array, rows: jax.Array | None = None) -> "SumSample":
         return SumSample(self, x, rows)

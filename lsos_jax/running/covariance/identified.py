@@ -9,7 +9,6 @@ such as that of a product of two parameters, or on the way to infinity.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,20 +17,36 @@ from jax import lax
 
 from lsos_jax._core.control import one_at_a_time
 from lsos_jax._core.fusion import apart
-from lsos_jax._core.numerics import dot, epsilon, finite_or, positive_or_one, ratio, scale_rows
+from lsos_jax._core.numerics import (
+    column_norms,
+    dot,
+    epsilon,
+    finite_or,
+    positive_or_one,
+    ratio,
+    scale_rows,
+)
 from lsos_jax._core.vectors import all_finite
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.objectives.sample import Sample
+from lsos_jax.running.covariance.sandwich import Sandwich, Scatter
 
 _TRUSTED, _LOST = 2 / 3, 3 / 2
 """Powers of the rounding unit, for a curvature over the diagonal's. Above the first it is real,
 and below the second it is not. Between them the rows' gradients or a penalty must bear it out."""
 _BORNE_OUT = 1e-2
 """The gradients do so if their fraction of their own diagonal is at least this part of it."""
+_OF_HESSIAN, _OF_SCORES, _LAST_DIGIT = 1e3, 2, 1 / 6
+"""Multiples of the squared rounding unit, for the same ratio: what rounding may add to a curvature
+that the Hessian or the scores measure, and that of a column which varies only in its last digit."""
+_FAINT = 1e3
+"""A mean below this many times the smallest normal number has lost terms that underflowed."""
 _SURVIVING = 1 / 2
 """A Newton step leaves 1/e of an exponential tail's curvature, and 4/9 of a quartic's."""
-INVOLVED = 1e-2
-"""Some directions involve an entry if they make up this fraction of its variance."""
+_INVOLVED = 1e-2
+"""The flat directions involve an entry if they make up this fraction of its variance."""
+MOST_HIDDEN = 1 / 3
+"""An error is withheld if more than this fraction of its variance is known to be left out."""
 
 
 class Directions(NamedTuple):
@@ -40,7 +55,7 @@ class Directions(NamedTuple):
     basis: jax.Array
     images: jax.Array
     """H times the basis."""
-    scatter: jax.Array
+    scatter: Scatter
     """T'BT, with B the covariance of the rows' mean gradient."""
     upward: jax.Array
     """Those whose curvature is real and positive."""
@@ -52,11 +67,17 @@ class Inverse(NamedTuple):
 
     factor: jax.Array
     """K, whose columns are zero for the flat directions."""
-    scatter: jax.Array
+    lengths: jax.Array
+    """Those of K's rows."""
+    unit_rows: jax.Array
+    """K's rows over their lengths: each entry's direction in the basis K."""
+    scatter: Scatter
     """K'BK."""
     ranks: jax.Array
     """Each entry's part of the rank of H."""
     identified: jax.Array
+    coupled: jax.Array
+    """The entries whose variance depends on a direction that the dtype cannot resolve."""
     is_saddle: jax.Array
 
 
@@ -67,25 +88,21 @@ class Surroundings:
         defined: whether the Hessian is finite on the entries that are free.
     """
 
-    def __init__(
-        self,
-        everything: Sample,
-        point: Point,
-        scatter: Callable[[jax.Array], jax.Array],
-        robust: bool,
-    ) -> None:
+    def __init__(self, everything: Sample, point: Point, sandwich: Sandwich, robust: bool) -> None:
         problem = self._problem = everything.problem
-        self._everything, self._scatter = everything, scatter
+        self.everything, self._scatter = everything, sandwich.of_rows
         self._hessian_times = apart(functools.partial(_hessian_times, problem, robust))
         identity = jnp.eye(problem.size, dtype=problem.dtype)
-        hessian = self._hessian_times(self._everything.x, identity)
+        hessian = self._hessian_times(self.everything.x, identity)
         free = ~problem.penalty.active(point.x)
         self.defined = all_finite(jnp.where(jnp.outer(free, free), hessian, 0))
         self._hessian = finite_or(hessian, 0)
         self.diagonal = jnp.abs(jnp.diagonal(self._hessian))
         self.counted = free & (self.diagonal > 0)
-        self.sizes = self._everything.grad_sizes()
-        self._penalty = self._everything.penalty_hessian()
+        self.sizes = sandwich.grad_sizes
+        self._underflowing = self._coupled_to_faint(free, robust)
+        self._penalty = everything.penalty_hessian()
+        self.penalty_diagonal = jnp.abs(jnp.diagonal(problem.matrix_of(self._penalty)))
 
     def directions(self) -> Directions:
         eps = epsilon(self.diagonal)
@@ -94,52 +111,94 @@ class Surroundings:
         rough = jnp.where(jnp.outer(self.counted, self.counted), self._hessian, jnp.diag(diagonal))
         roots = jnp.sqrt(diagonal)[:, None]
         first = _whitening(rough / roots / roots.T, eps**_TRUSTED)[0] / roots
-        images = self._images(self._everything.x, first)
+        images = self._images(self.everything.x, first)
         lost = eps ** (_LOST - _TRUSTED)
         turn, curvatures = _whitening(dot(first.T, images), lost)
         basis, images = dot(first, turn), dot(images, turn)
         own = scale_rows(self.counted, basis)
         scatter = self._scatter(own)
-        real = self._is_real(own, scatter) & (jnp.abs(curvatures) > lost)
+        real = self._is_real(own, scatter.sizes) & (jnp.abs(curvatures) > lost)
         return Directions(basis, images, scatter, real & (curvatures > 0), real & (curvatures < 0))
 
     def inverse(self, directions: Directions, step: jax.Array) -> Inverse:
         """In the `directions` whose curvature survives the `step`."""
         basis, upward = directions.basis, directions.upward
-        moved = self._problem.penalty.project(self._everything.x + step)
+        moved = self._problem.penalty.project(self.everything.x + step)
         there = dot(basis.T, self._images(moved, basis))
         left, turn = eigh(jnp.where(jnp.outer(upward, upward), there, 0))
         kept = jnp.where(jnp.outer(upward, left > _SURVIVING), turn, 0)
         factor = scale_rows(self.counted, dot(basis, kept))
         vanishing = dot(basis, jnp.where(jnp.outer(upward, left <= _SURVIVING), turn, 0))
-        flat = jnp.sum(jnp.where(upward[None], 0, basis) ** 2 + vanishing**2, axis=1)
+        lengths = column_norms(factor.T)
+        flat = jnp.hypot(
+            column_norms(jnp.where(upward[None], 0, basis).T), column_norms(vanishing.T)
+        )
+        unit, scatter = directions.scatter.in_one_unit()
+        scatter, unit_rows = dot(kept.T, dot(scatter, kept)), ratio(factor, lengths[:, None])
+        noises = unit * jnp.sqrt(jnp.abs(jnp.sum(dot(unit_rows, scatter) * unit_rows, axis=1)))
+        # Once more H-orthogonal to K, which removes most of the rounding from the flat columns.
+        shares = ratio(basis - dot(factor, dot(kept.T, there)), lengths[:, None]) ** 2
         return Inverse(
             factor,
-            dot(kept.T, dot(directions.scatter, kept)),
+            lengths,
+            unit_rows,
+            Scatter.of(scatter, unit),
             jnp.sum(factor * dot(directions.images, kept), axis=1),
-            self.counted & (flat < INVOLVED * jnp.sum(factor**2, axis=1)),
+            self.counted & (flat < _INVOLVED**0.5 * lengths),
+            self._coupled_to_lost(directions, shares, noises) | self._underflowing,
             jnp.any(directions.downward & (jnp.diagonal(there) < -_SURVIVING)),
         )
 
-    def penalty_curvatures(self, basis: jax.Array) -> jax.Array:
-        """Along each column."""
-        images = self._problem.matrix_of(self._penalty, basis.T)
-        return jnp.sum(basis.T * images, axis=1)
+    def penalty_matrix(self, basis: jax.Array) -> jax.Array:
+        """T'HT for the part of H that no row enters."""
+        return dot(finite_or(self._problem.matrix_of(self._penalty, basis.T), 0), basis)
 
-    def _is_real(self, basis: jax.Array, scatter: jax.Array) -> jax.Array:
+    def _coupled_to_lost(
+        self, directions: Directions, shares: jax.Array, noises: jax.Array
+    ) -> jax.Array:
+        """The entries whose variance would be far larger if a lost direction t were real.
+
+        It would grow by t_j^2 / t'Ht. The basis gives t the least curvature that can be trusted,
+        but its own may be far less, as for timestamps beside an intercept. The rows' scores measure
+        that without cancellation, once they are divided by an entry's noise.
+
+        Args:
+            directions: they have t.
+            shares: t_j^2 over the entry's variance, with a row for each entry.
+            noises: for each entry, the size of the scores where its curvature is one.
+        """
+        basis = directions.basis
+        rounding = (epsilon(basis) * column_norms(jnp.sqrt(self.diagonal)[:, None] * basis)) ** 2
+        by_hessian = jnp.abs(jnp.sum(basis * directions.images, axis=0)) - _OF_HESSIAN * rounding
+        by_scores = ratio(directions.scatter.sizes[None], noises[:, None]) ** 2
+        least = jnp.maximum(by_hessian, _LAST_DIGIT * rounding)
+        growths = ratio(shares, jnp.maximum(by_scores - _OF_SCORES * rounding[None], least[None]))
+        return jnp.any(~directions.upward[None] & (growths > MOST_HIDDEN * (1 + growths)), axis=1)
+
+    def _coupled_to_faint(self, free: jax.Array, robust: bool) -> jax.Array:
+        """The entries whose curvature or gradients underflow, and those that are coupled to one."""
+        least, roots = _FAINT * jnp.finfo(self.diagonal.dtype).tiny, jnp.sqrt(self.diagonal)
+        faint = free & (
+            (self.diagonal < least) | (robust & (self.sizes > 0) & (self.sizes < least))
+        )
+        couplings = jnp.abs(self._hessian)
+        strong = ratio(couplings, roots[:, None]) > MOST_HIDDEN * roots[None]
+        return faint | jnp.any(strong & (couplings > _FAINT * least) & faint[None], axis=1)
+
+    def _is_real(self, basis: jax.Array, errors: jax.Array) -> jax.Array:
         """Whether each direction's curvature is too large for rounding, or is borne out."""
         problem, eps = self._problem, epsilon(basis)
 
-        def squared_lengths(scales: jax.Array) -> jax.Array:
-            return jnp.sum((scales.reshape(-1, 1) * basis) ** 2, axis=0)
+        def lengths(scales: jax.Array) -> jax.Array:
+            return column_norms(scales[:, None] * basis)
 
-        fraction = 1 / positive_or_one(squared_lengths(jnp.sqrt(self.diagonal)))
-        noise = ratio(problem.total_rows * jnp.diagonal(scatter), squared_lengths(self.sizes))
+        fraction = 1 / positive_or_one(lengths(jnp.sqrt(self.diagonal))) ** 2
+        noise = problem.total_rows * ratio(errors, lengths(self.sizes)) ** 2
         by_rows = noise > jnp.maximum(_BORNE_OUT * fraction, eps**_LOST)
         # A penalty's curvature is judged beside its own diagonal, which may be far smaller.
-        held = self.penalty_curvatures(basis)
-        own = jnp.sqrt(jnp.abs(jnp.diagonal(problem.matrix_of(self._penalty))))
-        by_penalty = held > jnp.maximum(eps**_TRUSTED * squared_lengths(own), 1) / 2
+        held = jnp.sum(basis.T * problem.matrix_of(self._penalty, basis.T), axis=1)
+        own = lengths(jnp.sqrt(self.penalty_diagonal)) ** 2
+        by_penalty = held > jnp.maximum(eps**_TRUSTED * own, 1) / 2
         return (fraction > eps**_TRUSTED / 2) | by_rows | by_penalty
 
     def _images(self, x: jax.Array, basis: jax.Array) -> jax.Array:

@@ -11,7 +11,6 @@ from lsos_jax.data.sharding import beside_rows
 from lsos_jax.data.sources import own_errors
 from lsos_jax.objectives.base import Objective, compiled_on_problem, inputs_beside
 from lsos_jax.running.covariance.estimate import Estimate, Formula, estimate
-from lsos_jax.running.covariance.leverage import half_hessian, lone_directions
 from lsos_jax.running.covariance.reports import raise_if_refused, warn_if_doubtful
 from lsos_jax.solvers.base import require_objective
 
@@ -43,9 +42,9 @@ def covariance(
     their mean, the w_i are their weights, and W is the sum of those.
 
     A parameter that the data do not identify has an infinite variance. One that is on a bound or
-    that `l1` has set to zero has NaN, as has one whose variance is nothing but rounding. Their
-    covariances with all others are NaN. Outside `jit` there is a warning if `params` are no
-    minimum, or if one row or cluster alone determines some of them.
+    that `l1` has set to zero has NaN. So has one whose variance is known to be too small, as when
+    one row or cluster determines it, or only a prior. Their covariances with all others are NaN.
+    Outside `jit`, a warning gives the cause.
 
     Args:
         objective: what `params` minimise.
@@ -54,8 +53,9 @@ def covariance(
         robust: the first formula suits any loss, and the second a negative log-likelihood. For the
             second, `least_squares` and `tweedie` multiply by Pearson's estimate of the dispersion,
             and `nonlinear_least_squares` gives s^2 (J'J)^-1. In a `sum_of`, each term with rows
-            adds its B times its weight squared; and without `robust`, all rows must have one
-            weight 1 / K, which gives H^-1 / K. A `function` has only H^-1.
+            adds its B times its weight squared. Without `robust`, all its rows must have one
+            weight 1 / K, which gives H^-1 / K, times one dispersion if all terms have one. A
+            `function` has only H^-1.
         clusters: a label for each row, if rows with equal labels may be correlated. With G of
             them, B = G / (G - 1) sum s_c s_c' / W^2, where s_c sums w_i g_i over cluster c. Labels
             are of any type, or integers if traced. For a sum, a dict by term: equal labels are one
@@ -81,7 +81,7 @@ def covariance(
 
         Cameron and Miller, *A Practitioner's Guide to Cluster-Robust Inference*, 2015.
     """
-    return _checked(objective, params, data, robust, clusters, weight_type).matrix
+    return _checked(objective, params, data, robust, clusters, weight_type, True).matrix
 
 
 @own_errors()
@@ -122,11 +122,17 @@ def standard_errors(
         White, *A Heteroskedasticity-Consistent Covariance Matrix Estimator and a Direct Test for
         Heteroskedasticity*, 1980.
     """
-    return _checked(objective, params, data, robust, clusters, weight_type).errors
+    return _checked(objective, params, data, robust, clusters, weight_type, False).errors
 
 
 def _checked(
-    objective: Objective, params: PyTree, data: PyTree, robust: Any, clusters: Any, weight_type: Any
+    objective: Objective,
+    params: PyTree,
+    data: PyTree,
+    robust: Any,
+    clusters: Any,
+    weight_type: Any,
+    of_matrix: bool,
 ) -> Estimate:
     params = require_objective(objective, smooth=False).check_params(params)
     if (size := sum(leaf.size for leaf in jax.tree.leaves(params))) > MAX_PARAMETERS:
@@ -145,12 +151,7 @@ def _checked(
     if not found.checks.valid:
         objective.raise_for_data(params, data)
     raise_if_refused(found)
-
-    def lone() -> Any:
-        at = found.x, found.factor, clusters, weight_type == "frequency"
-        return lone_directions(lambda bits: compiled_on_problem(half_hessian, *inputs, *at, bits))
-
-    warn_if_doubtful(found, formula, "row" if clusters is None else "cluster", lone)
+    warn_if_doubtful(found, "row" if clusters is None else "cluster", of_matrix)
     return found
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsos_jax._core.control import ceil_div, sum_over
-from lsos_jax._core.numerics import dot, ratio, sum_rows, take
+from lsos_jax._core.numerics import dot, positive_or_one, ratio, sum_rows, take
 from lsos_jax._core.trees import PyTree
 from lsos_jax._core.vectors import total
 from lsos_jax.objectives.problem import PASS_ENTRIES, Problem
@@ -63,11 +63,32 @@ class Table(NamedTuple):
         return self.term.problem.sum_shards(jnp.sum(self.row_numbers >= 0)) == len(self.clusters)
 
 
+class Scatter(NamedTuple):
+    """A covariance matrix, in a form without squares that could underflow or overflow."""
+
+    sizes: jax.Array
+    """The roots of its diagonal."""
+    correlation: jax.Array
+
+    @classmethod
+    def of(cls, matrix: jax.Array, units: jax.Array) -> "Scatter":
+        """That of `matrix * outer(units, units)`."""
+        roots = jnp.sqrt(jnp.maximum(jnp.diagonal(matrix), 0))
+        return cls(units * roots, ratio(ratio(matrix, roots[None]), roots[:, None]))
+
+    def in_one_unit(self) -> tuple[jax.Array, jax.Array]:
+        """The largest size, and the matrix over its square."""
+        unit = positive_or_one(jnp.max(self.sizes))
+        return unit, self.correlation * jnp.outer(self.sizes / unit, self.sizes / unit)
+
+
 class Spread(NamedTuple):
-    scatter: jax.Array
+    scatter: Scatter
     """T'BT."""
     drift: jax.Array
-    """The diagonal that it would have if the gradients were only their changes under a shift."""
+    """The sizes that it would have if the gradients were only their changes under a shift."""
+    counts: jax.Array
+    """The effective number of rows or clusters behind each size, (sum s^2)^2 / sum s^4."""
 
 
 Scores = Callable[[Table, Problem, jax.Array], jax.Array]
@@ -78,65 +99,74 @@ class Sandwich:
     """The rows' gradients at x.
 
     Attributes:
+        counts_rows: whether a weight is a number of equal rows.
+        grad_sizes: the root mean square of the rows' gradients, entry by entry.
         num_clusters: those that have any weight.
     """
 
-    def __init__(self, problem: Problem, x: jax.Array, clusters: PyTree, counts_rows: bool) -> None:
-        self._x, self._counts_rows = x, counts_rows
-        self._tables = Table.all_of(problem, clusters)
-        self.clustered = [table for table in self._tables if table.clusters is not None]
-        samples = {term.name: term.problem.sample(x) for term, _ in self._tables}
+    def __init__(self, everything: Sample, clusters: PyTree, counts_rows: bool) -> None:
+        problem, x = everything.problem, everything.x
+        self.x, self.counts_rows, self.grad_sizes = x, counts_rows, everything.grad_sizes()
+        self.tables, self._num_rows = Table.all_of(problem, clusters), problem.total_rows
+        self.clustered = [table for table in self.tables if table.clusters is not None]
+        samples = {term.name: term.problem.sample(x) for term, _ in self.tables}
         self._means = {name: rows.grad - rows.penalty_grad for name, rows in samples.items()}
         self._num_labels = sum(map(len, jax.tree.leaves(clusters)))
         self._cluster_sizes = {table.term.name: self._rows_in(table) for table in self.clustered}
         self._present = sum(self._cluster_sizes.values(), jnp.zeros(self._num_labels)) > 0
         self.num_clusters = jnp.sum(self._present, dtype=x.dtype)
 
-    def are_single(self) -> dict[str, jax.Array]:
-        """For each table, whether it has one row or cluster, which cannot differ from its mean."""
+    def count(self, table: Table) -> jax.Array:
+        """The table's clusters that have weight, or its rows if they are independent."""
+        if table.clusters is None:
+            return table.term.problem.sum_shards(jnp.sum(table.have_weight, dtype=self.x.dtype))
+        return jnp.sum(self._cluster_sizes[table.term.name] > 0, dtype=self.x.dtype)
 
-        def count(table: Table) -> jax.Array:
-            if table.clusters is None:
-                return table.term.problem.sum_shards(jnp.sum(table.have_weight))
-            return jnp.sum(self._cluster_sizes[table.term.name] > 0)
-
-        return {table.term.name: count(table) == 1 for table in self._tables}
-
-    def of_rows(self, basis: jax.Array) -> jax.Array:
+    def of_rows(self, basis: jax.Array) -> Scatter:
         """T'BT as if all rows were independent, and their weights those of a survey."""
+        units = self._units(basis)
 
         def scores(table: Table, problem: Problem, rows: jax.Array) -> jax.Array:
-            return self._scores(table, problem, rows, basis)[0]
+            return self._scores(table, problem, rows, basis)[0] / units[None]
 
-        own = (self._over_rows(table, scores, _gram, len(basis)) for table in self._tables)
-        return sum(own, jnp.zeros_like(basis))
+        own = (self._over_rows(table, scores, _gram, len(basis)) for table in self.tables)
+        return Scatter.of(sum(own, jnp.zeros_like(basis)), units)
 
     def spread(self, basis: jax.Array, shifted: jax.Array) -> Spread:
+        units = self._units(basis)
+
         def scores(table: Table, problem: Problem, rows: jax.Array) -> jax.Array:
-            both = jnp.concatenate(self._scores(table, problem, rows, basis, shifted), axis=1)
-            if not self._counts_rows or table.clusters is not None:
+            parts = self._scores(table, problem, rows, basis, shifted)
+            both = jnp.concatenate([part / units[None] for part in parts], axis=1)
+            if not self.counts_rows or table.clusters is not None:
                 return both
             whole = table.term.problem
             counts = problem.weights(rows) * (whole.total_weight / whole.total_rows)
             return ratio(both, jnp.sqrt(counts)[:, None])
 
-        def moments(both: jax.Array) -> Spread:
+        def moments(both: jax.Array) -> tuple[jax.Array, ...]:
             own, changes = jnp.split(both, 2, axis=1)
-            return Spread(_gram(own), sum_rows(changes**2))
+            return _gram(own), sum_rows(changes**2), sum_rows(own**4)
 
-        width, independent = 2 * basis.shape[1], (t for t in self._tables if t.clusters is None)
+        width, independent = 2 * basis.shape[1], (t for t in self.tables if t.clusters is None)
         parts = [self._over_rows(table, scores, moments, width) for table in independent]
         if self.clustered:
             factor = ratio(self.num_clusters, self.num_clusters - 1)
             sums = self._over_clusters(scores, moments, width)
             parts.append(jax.tree.map(lambda each: factor * each, sums))
-        return jax.tree.map(lambda *each: total(each), *parts)
+        scatter, drift, fourths = jax.tree.map(lambda *each: total(each), *parts)
+        counts = ratio(jnp.diagonal(scatter) ** 2, fourths)
+        return Spread(Scatter.of(scatter, units), units * jnp.sqrt(drift), counts)
+
+    def _units(self, basis: jax.Array) -> jax.Array:
+        """For each column, about the size that its sum of scores has if no entries cancel."""
+        return positive_or_one(dot(self.grad_sizes, jnp.abs(basis)) / self._num_rows**0.5)
 
     def _scores(
         self, table: Table, problem: Problem, rows: jax.Array, basis: jax.Array, *shifted: jax.Array
     ) -> list[jax.Array]:
         """Also their changes from x to any other point."""
-        batch, term = problem.sample(self._x, rows), table.term
+        batch, term = problem.sample(self.x, rows), table.term
         grads, slopes = batch.row_grads(), jax.vmap(batch.row_slopes, (None, 1), 1)
         centres = jnp.outer(problem.weights(rows), dot(self._means[term.name], basis))
         changes = (slopes(batch.at(other).row_grads() - grads, basis) for other in shifted)
@@ -154,12 +184,12 @@ class Sandwich:
             return sum_over(of_rows, blocks, jax.eval_shape(of_rows, blocks[0]))
 
         problem = table.term.problem
-        return jax.tree.map(problem.sum_shards, problem.sample(self._x).total(of))
+        return jax.tree.map(problem.sum_shards, problem.sample(self.x).total(of))
 
     def _over_clusters(self, scores: Scores, moments: Callable[[jax.Array], T], width: int) -> T:
         """As many clusters at a time as fit in a block, since there may be as many as rows."""
         size = min(self._num_labels, max(PASS_ENTRIES // width, 1))
-        zeros = jnp.zeros((size, width), self._x.dtype)
+        zeros = jnp.zeros((size, width), self.x.dtype)
         sums = [_cluster_sums(table, scores, zeros) for table in self.clustered]
 
         def add(group: jax.Array, found: T) -> T:
