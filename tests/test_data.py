@@ -118,7 +118,7 @@ def test_integers_beyond_32_bits_keep_their_values_in_a_dataset(wrap):
 def test_integers_that_would_wrap_in_any_loss_are_named():
     big, objective = np.array([3_000_000_000, 1]), lsos.finite_sum(lambda p, row: p * row["id"])
     with jax.enable_x64(False):
-        with pytest.warns(UserWarning, match=r"data\['id'\] has integers beyond 32 bits"):
+        with pytest.raises(ValueError, match=r"data\['id'\] has integers beyond 32 bits"):
             objective.value(1.0, {"id": big})
         with pytest.raises(ValueError, match="integers beyond 32 bits"):
             objective.value(1.0, {"id": lsos.lazy_rows(big)})

@@ -10,7 +10,6 @@ import scipy.optimize
 import scipy.special
 import scipy.stats
 from helpers import KEY, SOLVERS, take_steps
-from statsmodels.tools.numdiff import approx_hess
 
 import lsos_jax as lsos
 from lsos_jax._core.differences import hessian_by_differences
@@ -31,7 +30,10 @@ def fit(objective, start, data):
 
 def minimum_and_errors(total, start):
     best = scipy.optimize.minimize(total, start, method="Nelder-Mead", tol=1e-11).x
-    return best, np.diag(np.linalg.inv(approx_hess(best, total))) ** 0.5
+    steps = 1e-4 * np.eye(len(best))
+    slopes = [lambda p, a=a: total(p + a) - total(p - a) for a in steps]
+    hessian = np.array([[slope(best + b) - slope(best - b) for b in steps] for slope in slopes])
+    return best, np.diag(np.linalg.inv(hessian / 4e-8)) ** 0.5
 
 
 def gamma_loss(shape, scale, time, censored):

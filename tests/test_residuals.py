@@ -535,7 +535,7 @@ def test_a_hundred_thousand_parameters():
 
 
 def root(p, row):
-    return jnp.sqrt(p[0] * (row[0] - 2) ** 2) - row[1]
+    return jnp.sqrt((2 * p[0] - row[0]) ** 2) - row[1]
 
 
 @pytest.mark.parametrize(
@@ -548,7 +548,7 @@ def root(p, row):
         (lambda p, row: None, ValueError, "residual is empty: it returned None"),
         (lambda p, row: "p", TypeError, "residual must be made of numbers"),
         (lambda p, row: jnp.log(p[0] - row[0]), ValueError, "residual is NaN or inf.* in row 15"),
-        slow(root, ValueError, "residual's derivative is NaN or infinite .* in row 30"),
+        slow(root, ValueError, "residual is finite .* derivative is NaN .* in row 30"),
     ],
 )
 def test_a_bad_residual_is_named(residual, error, message):

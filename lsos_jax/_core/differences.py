@@ -35,6 +35,9 @@ class _Trial(NamedTuple):
     quotient: jax.Array
     done: jax.Array
 
+    def goes_on(self) -> jax.Array:
+        return ~self.done & (self.number < _MOST_TRIALS)
+
 
 def hessian_by_differences(
     grad: Function,
@@ -88,8 +91,6 @@ def hessian_by_differences(
 
         guess = fraction / positive_or_one(jnp.max(ratio(jnp.abs(v), sizes)))
         first = _Trial(jnp.int32(0), guess, jnp.zeros_like(x), jnp.asarray(False))
-        return lax.while_loop(
-            lambda a: ~a.done & (a.number < _MOST_TRIALS), attempt, first
-        ).quotient
+        return lax.while_loop(_Trial.goes_on, attempt, first).quotient
 
     return product

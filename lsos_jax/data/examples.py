@@ -9,12 +9,34 @@ import scipy.sparse
 from jax.experimental.sparse import JAXSparse
 
 from lsos_jax._core.numerics import take
-from lsos_jax._core.options import warn_once
-from lsos_jax._core.trees import PyTree, is_array
-from lsos_jax.data.checks import WRAPS, as_numbers, in_native_order, would_wrap
+from lsos_jax._core.trees import PyTree, is_array, pytree
+from lsos_jax.data.checks import as_numbers, in_native_order, would_wrap
 from lsos_jax.data.dataset import Dataset
 from lsos_jax.data.lazy import is_lazy
 from lsos_jax.data.matrix import Dense
+
+
+@pytree
+class Wide:
+    """Integers beyond 32 bits, without 64-bit types. They serve as seeds, but not as numbers."""
+
+    low: Any
+    """As JAX wraps them, and as the loss gets them."""
+    excess: Any
+    """The rest, as floats."""
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> "Wide":
+        low = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+        return cls(low, (((array >> 32) + (low < 0)) * 2.0**32).astype(np.float32))
+
+
+def is_wide(node: Any) -> bool:
+    return isinstance(node, Wide)
+
+
+def narrowed(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda node: node.low if is_wide(node) else node, tree, is_leaf=is_wide)
 
 
 def as_examples(data: PyTree) -> PyTree:
@@ -82,7 +104,7 @@ def _as_array(path: Any, leaf: Any) -> Any:
             "needs further params beside X @ weights, use lsos.linear_model with coefficients=."
         )
     leaf = in_native_order(leaf)
-    if isinstance(leaf, np.ndarray) and would_wrap(leaf):  # which does no harm to seeds or hashes
-        warn_once(f"{name_of(path)} {WRAPS}")
     ready = is_array(leaf) and leaf.dtype != object and not np.ma.isMaskedArray(leaf)
+    if ready and isinstance(leaf, np.ndarray) and would_wrap(leaf):
+        return Wide.of(leaf)
     return leaf if ready or is_lazy(leaf) else as_numbers(name_of(path), leaf)

@@ -1,6 +1,7 @@
 """What all objectives share: checking input, and the value on all rows."""
 
 import abc
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
@@ -17,10 +18,16 @@ from lsos_jax.data.clusters import as_labels
 from lsos_jax.data.examples import require_usable_sources
 from lsos_jax.data.sharding import PerRow, Sharded, beside_rows, on_own_rows
 from lsos_jax.data.sources import own_errors
+from lsos_jax.objectives.faults import NO_DERIVATIVE
 from lsos_jax.objectives.penalty import Penalty
 from lsos_jax.objectives.problem import Problem, flatten
 
 T = TypeVar("T")
+_BAD_START = "The objective or its gradient is NaN or infinite at the starting params. "
+_NO_VALUE = (
+    "Start inside the loss's domain, also where a bound moves the start, and scale the data if it "
+    "overflows."
+)
 
 
 class Objective(abc.ABC):
@@ -111,12 +118,20 @@ class Objective(abc.ABC):
                     raise ValueError(message.format(row=int(row)))
 
     def _raise_for_start(self, params: PyTree, data: PyTree) -> NoReturn:
-        """The data is valid and `params` are finite, but the objective is not."""
-        raise ValueError(
-            "The objective or its gradient is NaN or infinite at the starting params. Start inside "
-            "the loss's domain, also where a bound moves the start, and scale the data if it "
-            "overflows."
-        )
+        """The data is valid and `params` are finite, but the objective or its gradient is not."""
+        refuse_start(self._on_problem(_has_value, params, data))
+
+    def _on_problem(self, function: Callable[..., T], params: PyTree, data: PyTree) -> T:
+        objective, params = inputs_beside(self, params, data)
+        return compiled_on_problem(function, objective, params, data, params)
+
+
+def refuse_start(value_is_finite: Any) -> NoReturn:
+    raise ValueError(_BAD_START + (NO_DERIVATIVE if value_is_finite else _NO_VALUE))
+
+
+def _has_value(problem: Problem, params: PyTree) -> jax.Array:
+    return jnp.isfinite(problem.sample(problem.penalty.project(flatten(params))).value)
 
 
 def prepared_objective(objective: Objective, params: PyTree, data: PyTree) -> Objective:
@@ -179,19 +194,20 @@ def _value(problem: Problem, params: PyTree) -> jax.Array:
 @jit_arrays
 def _first_faults(
     objective: Objective, params: PyTree, data: PyTree, with_grad: bool
-) -> list[dict[str, jax.Array]]:
+) -> list[OrderedDict[str, jax.Array]]:
     """Those of the data alone, and then those that show at finite `params`."""
 
     def on_own(problem: Problem, params: PyTree) -> list[dict[str, PerRow]]:
         x = problem.penalty.project(flatten(params))
-        at_x = jax.tree.map(lambda flags: flags & all_finite(x), problem.faults_at(x, with_grad))
+        at_x = OrderedDict(problem.faults_at(x, with_grad))  # JAX would sort a dict
+        at_x = jax.tree.map(lambda flags: flags & all_finite(x), at_x)
         return jax.tree.map(
             lambda flags: PerRow(problem.row_numbers(first_true(jnp.ravel(flags))[None])),
             [problem.faults(), at_x],
         )
 
     faults = on_problem(on_own, objective, params, data, params)
-    return [{message: jnp.max(rows.values) for message, rows in each.items()} for each in faults]
+    return [OrderedDict((text, jnp.max(a.values)) for text, a in each.items()) for each in faults]
 
 
 def unsharded(data: PyTree) -> PyTree:

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.closures import close
 from lsos_jax._core.trees import PyTree, pytree, static
 from lsos_jax.objectives.base import Objective, dtype_of
 from lsos_jax.objectives.general import GeneralProblem
 from lsos_jax.objectives.penalty import Bounds, Penalty
 from lsos_jax.objectives.problem import Problem, scalar_loss
+from lsos_jax.objectives.user_function import Role, UserFunction
 
 
 def function(
@@ -76,12 +76,16 @@ class Function(Objective):
 
     def _closed(self, params: PyTree, data: PyTree) -> Objective:
         f, dtype = self.loss, dtype_of(params)
-        closure = close(lambda params: scalar_loss(f(params), dtype, has_rows=False), params)
+        # Without rows, it is the parameters' entries that may overflow one by one.
+        roles = [Role(None, by_row=True)] * len(jax.tree.leaves(params))
+        closure = UserFunction.of(
+            lambda p: scalar_loss(f(p), dtype, has_rows=False), (params,), roles
+        )
         return dataclasses.replace(self, loss=closure)
 
 
 class _FunctionProblem(GeneralProblem):
     has_rows = False
 
-    def output(self, x: jax.Array, example: PyTree) -> jax.Array:
-        return self._loss(self.unflatten(x))
+    def arguments(self, x: jax.Array, example: PyTree) -> tuple[PyTree, ...]:
+        return (self.unflatten(x),)

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.calculus import AT_ONCE, Modes
-from lsos_jax._core.closures import close
 from lsos_jax._core.control import join_over, sum_over
 from lsos_jax._core.cost import costs
 from lsos_jax._core.fusion import apart
@@ -21,18 +20,19 @@ from lsos_jax._core.primitives import frozen
 from lsos_jax._core.programs import uses
 from lsos_jax._core.trees import PyTree, cast_floats, pytree, static
 from lsos_jax.data.dataset import Dataset
-from lsos_jax.data.examples import allows_infinity, as_examples, take_rows
+from lsos_jax.data.examples import allows_infinity, as_examples, is_wide, name_of, take_rows
 from lsos_jax.data.lazy import is_lazy
 from lsos_jax.data.placement import adopt_sharding
 from lsos_jax.data.sharding import Sharded
 from lsos_jax.objectives.base import Objective, dtype_of, unsharded
 from lsos_jax.objectives.blocks import InBlocks
 from lsos_jax.objectives.curvature import Estimator, Form
-from lsos_jax.objectives.faults import harmful_infinities, nans
+from lsos_jax.objectives.faults import harmful_infinities, misread, nans, not_finite
 from lsos_jax.objectives.general_curvature import estimator_for
 from lsos_jax.objectives.penalty import Bounds, Penalty
 from lsos_jax.objectives.problem import PASS_ENTRIES, Problem, scalar_loss
 from lsos_jax.objectives.sample import Line, LinearMap, Sample, Three
+from lsos_jax.objectives.user_function import PARAMETER, Role, UserFunction
 
 T = TypeVar("T")
 RowLoss = Callable[[PyTree, PyTree], jax.Array]
@@ -110,27 +110,30 @@ class FiniteSum(Objective):
 
     def _closed(self, params: PyTree, data: PyTree) -> Objective:
         data, dtype = unsharded(data), dtype_of(params)
+        names = None
         if isinstance(data, Dataset):
+            names = ["features", "targets"]
             _warn_if_sparse(data, self._signature()[0])
             data = jax.ShapeDtypeStruct(data.shape, dtype), data.targets
         example = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct(a.shape[1:], _as_traced(a.dtype)), data, is_leaf=is_lazy
         )
-        return self._closed_for(params, example)
+        return self._closed_for(params, example, names)
 
     def _checked(self, output: Any, dtype: Any) -> jax.Array:
         return scalar_loss(output, dtype)
 
-    def _closed_for(self, params: PyTree, example: PyTree) -> Self:
+    def _closed_for(self, params: PyTree, example: PyTree, names: list[str] | None = None) -> Self:
         def shaped(leaf: Any, dtype: Any = None) -> jax.ShapeDtypeStruct:
             real = dtype is not None and jnp.issubdtype(leaf.dtype, jnp.floating)
             return jax.ShapeDtypeStruct(leaf.shape, dtype if real else leaf.dtype)
 
         dtype, loss = dtype_of(params), self.loss
-        closure = close(
+        names = names or [name_of(path) for path, _ in jax.tree.leaves_with_path(example, is_wide)]
+        closure = UserFunction.of(
             lambda *args: self._checked(loss(*args), dtype),
-            jax.tree.map(shaped, params),
-            jax.tree.map(lambda leaf: shaped(leaf, dtype), example),
+            (jax.tree.map(shaped, params), jax.tree.map(lambda a: shaped(a, dtype), example)),
+            [PARAMETER] * len(jax.tree.leaves(params)) + list(map(Role, names)),
         )
         return dataclasses.replace(self, loss=closure)
 
@@ -209,15 +212,21 @@ class GeneralProblem(Problem):
         return self.num_rows * (self.row_cost.work + 1) + self.shared_cost.work + self.size
 
     def faults(self) -> dict[str, jax.Array]:
-        return super().faults() | (nans(self.examples) if allows_infinity(self.examples) else {})
+        found = super().faults() | misread(self, self._loss)
+        return found | (nans(self.examples) if allows_infinity(self.examples) else {})
 
     def faults_at(self, x: jax.Array, with_grad: bool) -> dict[str, jax.Array]:
         stored = not self.endless and allows_infinity(self.examples)
-        return harmful_infinities(self, x, with_grad) if stored else {}
+        found = harmful_infinities(self, x, with_grad) if stored else {}
+        return found | (not_finite(self, x) if with_grad and self.has_rows else {})
+
+    def arguments(self, x: jax.Array, example: PyTree) -> tuple[PyTree, ...]:
+        """Those of the user's function."""
+        return self.unflatten(x), example
 
     def output(self, x: jax.Array, example: PyTree) -> jax.Array:
         """What the user's function returns."""
-        return self._loss(self.unflatten(x), example)
+        return self._loss(*self.arguments(x, example))
 
     def loss(self, x: jax.Array, example: PyTree) -> jax.Array:
         return self.output(x, example)

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.calculus import Modes
-from lsos_jax._core.closures import close
 from lsos_jax._core.numerics import dot, positive_or_one
 from lsos_jax._core.trees import Scalar, pytree, static
 from lsos_jax.objectives.problem import scalar_loss
 from lsos_jax.objectives.sample import LinearMap
 from lsos_jax.objectives.special import capped_exp, cross_entropy, integral_of_exp, softplus
+from lsos_jax.objectives.user_function import MARGIN, Role, UserFunction
 
 Shape = tuple[int, ...]
 
@@ -58,7 +58,7 @@ class Loss(abc.ABC):
         return {}
 
     def closed(self, margin: Any, target: Any) -> "Loss":
-        """The loss with any function of the user's replaced by its `Closure`."""
+        """The loss with any function of the user's closed."""
         return self
 
 
@@ -72,7 +72,9 @@ class Custom(Loss):
         return scalar_loss(self.function(margin, target), margin.dtype)
 
     def closed(self, margin: Any, target: Any) -> "Custom":
-        return Custom(close(self, margin, target), self.convex)
+        return Custom(
+            UserFunction.of(self, (margin, target), [MARGIN, Role("targets")]), self.convex
+        )
 
 
 class Elementwise(Loss):

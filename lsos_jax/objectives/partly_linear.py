@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.calculus import hessian_product
-from lsos_jax._core.closures import close
 from lsos_jax._core.control import sum_over
 from lsos_jax._core.cost import costs
 from lsos_jax._core.differences import Box
@@ -27,12 +26,14 @@ from lsos_jax._core.trees import PyTree, pytree, static
 from lsos_jax.data.dataset import Dataset
 from lsos_jax.objectives.base import Objective, dtype_of
 from lsos_jax.objectives.curvature import Estimator, Form
+from lsos_jax.objectives.faults import misread_targets
 from lsos_jax.objectives.general_curvature import COLOURS
 from lsos_jax.objectives.linear import LinearModel, LinearProblem, LinearSample
 from lsos_jax.objectives.losses import Custom, Loss
 from lsos_jax.objectives.partly_linear_curvature import CoefficientsAndRest
 from lsos_jax.objectives.problem import Problem, scalar_loss
 from lsos_jax.objectives.sample import Line, LinearMap, Sample
+from lsos_jax.objectives.user_function import MARGIN, PARAMETER, Role, UserFunction
 
 _SKETCHES = 16
 """Up to so many entries besides the margins, each row's gradient is formed to find their sizes.
@@ -65,7 +66,11 @@ class PartlyLinear(LinearModel):
     def _closed(self, params: PyTree, data: PyTree) -> Objective:
         function: Any = self.loss.function
         dtype, example = dtype_of(params), self._example(params, data)
-        closure = close(lambda *args: scalar_loss(function(*args), dtype), *example, params)
+        closure = UserFunction.of(
+            lambda *args: scalar_loss(function(*args), dtype),
+            (*example, params),
+            [MARGIN, Role("targets"), *[PARAMETER] * len(jax.tree.leaves(params))],
+        )
         return dataclasses.replace(self, loss=Custom(closure, self.loss.convex))
 
     def outputs(self, params: PyTree, data: Dataset) -> tuple[int, ...]:
@@ -99,6 +104,9 @@ class PartlyLinearProblem(LinearProblem):
     @property
     def work(self) -> int:
         return super().work + self.num_rows * self._row_cost.work
+
+    def faults(self) -> dict[str, jax.Array]:
+        return super().faults() | misread_targets(self, self._function)
 
     def gathered(self, x: jax.Array) -> jax.Array:
         """The entries that the loss reads, as one vector."""

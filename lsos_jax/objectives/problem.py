@@ -65,6 +65,7 @@ class Problem(abc.ABC):
         dtype: the dtype of x and of all arithmetic.
         lazy: whether rows must be read first, which is fast only for runs of consecutive ones.
         leaves_rows_out: whether a row may have no weight, and so lie outside the loss's domain.
+        start: the parameters with which it was bound, as a vector.
         unflatten: turns x into the user's pytree of parameters.
     """
 
@@ -102,6 +103,7 @@ class Problem(abc.ABC):
     ) -> None:
         x, self.unflatten = ravel_pytree(params)
         self.size, self.dtype, self.convex = x.size, x.dtype, convex
+        self.start = x
         self._mixed = any(leaf.dtype != x.dtype for leaf in jax.tree.leaves(params))
         self.penalty = penalty.on(params, x, intercepts)
         self.intercepts, self.num_intercepts = intercepts, sum(map(len, intercepts))

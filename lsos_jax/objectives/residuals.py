@@ -16,7 +16,6 @@ from lsos_jax._core.programs import uses
 from lsos_jax._core.trees import PyTree, brief, pytree
 from lsos_jax.objectives.base import Objective
 from lsos_jax.objectives.curvature import Estimator, Form
-from lsos_jax.objectives.faults import residuals_not_finite
 from lsos_jax.objectives.general import FiniteSum, GeneralProblem, GeneralSample
 from lsos_jax.objectives.penalty import Bounds, Penalty
 from lsos_jax.objectives.problem import Problem
@@ -131,10 +130,6 @@ class ResidualProblem(GeneralProblem):
 
     def loss(self, x: jax.Array, example: PyTree) -> jax.Array:
         return jnp.sum(self.output(x, example) ** 2) / 2
-
-    def faults_at(self, x: jax.Array, with_grad: bool) -> dict[str, jax.Array]:
-        own = residuals_not_finite(self, x) if with_grad else {}
-        return super().faults_at(x, with_grad) | own
 
     def information(self, part: Any) -> LinearMap:
         return part.gauss_newton()

@@ -11,7 +11,7 @@ from lsos_jax._core import options
 from lsos_jax._core.trees import PyTree, Scalar, brief, pytree
 from lsos_jax._core.vectors import all_finite
 from lsos_jax.data.sharding import beside_rows, sharded_tables
-from lsos_jax.objectives.base import Objective, compiled_on_problem, inputs_beside
+from lsos_jax.objectives.base import Objective, refuse_start
 from lsos_jax.objectives.penalty import Bounds, Penalty
 from lsos_jax.objectives.problem import Problem, flatten
 from lsos_jax.objectives.streaming import Streaming
@@ -130,10 +130,10 @@ class Sum(Objective):
         super().raise_for_data(params, data, with_grad)
 
     def _raise_for_start(self, params: PyTree, data: PyTree) -> NoReturn:
-        for name, finite in self._on_problem(_finite_terms, params, data).items():
-            if not finite:
+        for name, (value, grad) in self._on_problem(_finite_terms, params, data).items():
+            if not (value and grad):
                 with _naming(name):
-                    super()._raise_for_start(params, data)
+                    refuse_start(value)
         super()._raise_for_start(params, data)
 
     def _each(self, function: Any, data: PyTree) -> dict[str, Any]:
@@ -143,10 +143,6 @@ class Sum(Objective):
             with _naming(name):
                 found[name] = function(term, data.get(name))
         return found
-
-    def _on_problem(self, function: Any, params: PyTree, data: PyTree) -> Any:
-        objective, params = inputs_beside(self, params, data)
-        return compiled_on_problem(function, objective, params, data, params)
 
 
 @contextlib.contextmanager
@@ -191,9 +187,10 @@ def _projected(problem: Problem, params: PyTree) -> PyTree:
     return problem.unflatten(problem.penalty.project(flatten(params)))
 
 
-def _finite_terms(problem: SumProblem, params: PyTree) -> dict[str, jax.Array]:
+def _finite_terms(problem: SumProblem, params: PyTree) -> dict[str, list[jax.Array]]:
+    """Whether each term's value is, and its gradient."""
     x = problem.penalty.project(flatten(params))
     return {
-        term.name: all_finite(*map(term.weigh, term.problem.sample(x).value_and_grad()))
+        term.name: [all_finite(term.weigh(a)) for a in term.problem.sample(x).value_and_grad()]
         for term in problem.terms
     }
