@@ -52,7 +52,7 @@ class Tracker(Analysis):
     """Runs a `Flow`. A subclass sets the marks, or acts on them, in `apply`."""
 
     def acts_on(self, step: Step) -> bool:
-        """Loops and branches without such a step, and without marks, are run as they are."""
+        """Loops and branches without such a step are run as they are, unless they need care."""
         return True
 
     def apply(self, step: Step, operands: list[Tracked]) -> list[Tracked]:
@@ -86,7 +86,7 @@ class Tracker(Analysis):
             return jax.checkpoint(body, prevent_cse=False, policy=options["policy"])(operands)
         if step.name in self.calls:
             return body(operands)
-        if not (any(map(self.acts_on, step.walk())) or any(map(self.needs_care, operands))):
+        if not (any(map(self.acts_on, step.walk())) or self.needs_care(step, operands)):
             return Tracker.apply(self, step, operands)
         if step.name == "cond":
             branches = [_completing(functools.partial(self.run, flow)) for flow in step.inner]
@@ -108,8 +108,8 @@ class Tracker(Analysis):
         end, stacked = lax.scan(iterate, carry, list(map(_complete, last)), **kept)
         return [*end, *stacked]
 
-    def needs_care(self, operand: Tracked) -> bool:
-        """Whether a loop or a branch that receives it must be tracked entry by entry."""
+    def needs_care(self, step: Step, operands: list[Tracked]) -> bool:
+        """Whether these operands must be tracked entry by entry through a loop or a branch."""
         return False
 
 

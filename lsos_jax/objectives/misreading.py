@@ -84,8 +84,11 @@ class Misreading(Tracker):
     def acts_on(self, step: Step) -> bool:
         return _may_wrap(step) or any(_is_checked(step, i) for i in range(1, len(step.facts)))
 
-    def needs_care(self, operand: Tracked) -> bool:
-        return operand.mark is not None or operand.excess is not None
+    def needs_care(self, step: Step, operands: list[Tracked]) -> bool:
+        """A loop that the parameters end is a solver. It mixes entries, and compiles slowly."""
+        is_solver = step.name == "while" and _MOVING in step.inner[0].results[0]
+        marked = any(each.mark is not None for each in operands)
+        return (marked and not is_solver) or any(each.excess is not None for each in operands)
 
     def marked(self, step: Step, operands: list[Tracked], values: list[Any]) -> list[Tracked]:
         if self._exact:
