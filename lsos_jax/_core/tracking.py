@@ -52,7 +52,7 @@ class Tracker(Analysis):
     """Runs a `Flow`. A subclass sets the marks, or acts on them, in `apply`."""
 
     def acts_on(self, step: Step) -> bool:
-        """Loops and branches without such a step are run as they are, unless they need care."""
+        """Inner programs without such a step are run as they are, unless they need care."""
         return True
 
     def apply(self, step: Step, operands: list[Tracked]) -> list[Tracked]:
@@ -80,14 +80,14 @@ class Tracker(Analysis):
     def _enter(self, step: Step, operands: list[Tracked]) -> list[Tracked]:
         if not step.inner:
             return self.apply(step, operands)
+        if not (any(map(self.acts_on, step.walk())) or self.needs_care(step, operands)):
+            return Tracker.apply(self, step, operands)
         options = step.equation.params
         body: Callable[[Any], list[Tracked]] = functools.partial(self.run, step.inner[-1])
         if "prevent_cse" in options:
             return jax.checkpoint(body, prevent_cse=False, policy=options["policy"])(operands)
         if step.name in self.calls:
             return body(operands)
-        if not (any(map(self.acts_on, step.walk())) or self.needs_care(step, operands)):
-            return Tracker.apply(self, step, operands)
         if step.name == "cond":
             branches = [_completing(functools.partial(self.run, flow)) for flow in step.inner]
             results = lax.switch(operands[0].value, branches, operands[1:])
@@ -109,8 +109,8 @@ class Tracker(Analysis):
         return [*end, *stacked]
 
     def needs_care(self, step: Step, operands: list[Tracked]) -> bool:
-        """Whether these operands must be tracked entry by entry through a loop or a branch."""
-        return False
+        """Whether these operands must be tracked entry by entry through the inner programs."""
+        return step.name in self.calls
 
 
 def evaluate(step: Step, values: list[Any]) -> list[Any]:

@@ -88,7 +88,9 @@ class Misreading(Tracker):
         """A loop that the parameters end is a solver. It mixes entries, and compiles slowly."""
         is_solver = step.name == "while" and _MOVING in step.inner[0].results[0]
         marked = any(each.mark is not None for each in operands)
-        return (marked and not is_solver) or any(each.excess is not None for each in operands)
+        pairs = zip(operands, step.facts, strict=True)
+        wrapped = any(a.excess is not None and facts and _MOVING not in facts for a, facts in pairs)
+        return (marked and self._exact and not is_solver) or wrapped
 
     def marked(self, step: Step, operands: list[Tracked], values: list[Any]) -> list[Tracked]:
         if self._exact:
