@@ -13,6 +13,7 @@ import optax
 import pytest
 from helpers import KEY, compilations
 from jax import lax
+from jax.experimental import sparse
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
@@ -304,6 +305,24 @@ def test_a_linear_loss_leaks_no_tracer():
     with jax.checking_leaks():
         result = lsos.solve(solver, ZERO, KEY, X)
     np.testing.assert_allclose(result.params, -X.mean(0))
+
+
+def test_a_repeated_product_is_computed_once_and_similar_ones_are_not_merged():
+    def loss(w):
+        return jnp.exp(X[0] * 2 @ w) + (w @ w) * jnp.sin(w @ w) + (w * 2.0 - w * 3.0) @ w**2
+
+    closure = close(loss, CENTRE)
+    assert str(closure.program.jaxpr).count("dot_general") == 3
+    assert closure(CENTRE) == pytest.approx(loss(CENTRE))
+
+
+def test_a_loss_may_make_a_sparse_matrix():
+    def loss(w, row):
+        return square(sparse.BCOO.fromdense(jnp.diag(w), nse=3) @ jnp.ones(3), row)
+
+    assert lsos.finite_sum(loss).value(CENTRE, (X, Y)) == pytest.approx(
+        np.mean(square(CENTRE, (X, Y)))
+    )
 
 
 def test_branches_keep_their_constants():

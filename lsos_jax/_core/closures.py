@@ -15,7 +15,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from lsos_jax._core.identity import Identity, identity
 from lsos_jax._core.numerics import products_at
 from lsos_jax._core.primitives import forward_only, without_derivative
-from lsos_jax._core.programs import detached
+from lsos_jax._core.programs import detached, without_repeats
 from lsos_jax._core.splits import splitting_mesh
 from lsos_jax._core.trees import PyTree, is_traced, pytree
 from lsos_jax._core.varying import NOWHERE, Axes, axes_of, made_to_vary, retyped, varying_axes
@@ -77,7 +77,7 @@ def close(function: Callable[..., PyTree], *args: PyTree, split: bool = False) -
         if any(isinstance(constant, jax.Ref) for constant in traced.consts):
             raise TypeError(_REF)
         jaxpr = detached(traced)
-        known = identity(jaxpr)
+        known, jaxpr = identity(jaxpr), without_repeats(jaxpr)
     without_derivative(known.tracers, _READ_BY_RULE)
     program = Program(**vars(known), outputs=jax.tree.structure(shapes), jaxpr=jaxpr, axes=axes)
     return Closure([_as_argument(constant, axes) for constant in traced.consts], program)

@@ -63,7 +63,7 @@ class _Reader:
         if isinstance(value, jax.core.Tracer):
             self.tracers.append(value)
             return object()
-        if is_array(value) or isinstance(value, float) or hasattr(value, "__array__"):
+        if is_array(value) or isinstance(value, float) or hasattr(type(value), "__array__"):
             return contents(value)
         if _is_data(value) or is_own(value):
             return type(value), value

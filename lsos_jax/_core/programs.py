@@ -1,9 +1,11 @@
 """Looking inside traced programs."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 
@@ -36,6 +38,38 @@ def detached(traced: ClosedJaxpr) -> Jaxpr:
     """The program with its constants as first arguments, so that it keeps no tracer alive."""
     jaxpr = traced.jaxpr
     return rebuilt(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
+
+
+def without_repeats(jaxpr: Jaxpr) -> Jaxpr:
+    """The program with each common subexpression computed once.
+
+    XLA does that only after differentiation. A loss that spells `x @ w` twice would have a gradient
+    that is a difference of two long sums, which takes twice the time and loses digits.
+    """
+    known: dict[Any, Any] = {}
+    renamed: dict[Any, Any] = {}
+    eqns = []
+    read = {a for eqn in jaxpr.eqns for a in eqn.invars if not isinstance(a, Literal)}
+
+    def current(atoms: Sequence[Any]) -> list[Any]:
+        return [a if isinstance(a, Literal) else renamed.get(a, a) for a in atoms]
+
+    for eqn in jaxpr.eqns:
+        eqn = eqn.replace(invars=current(eqn.invars))
+        operands = tuple(
+            (np.asarray(a.val).tobytes(), a.aval) if isinstance(a, Literal) else a
+            for a in eqn.invars
+        )
+        first = eqn
+        if len(eqn.outvars) == 1 and not eqn.effects and eqn.outvars[0] in read:
+            with contextlib.suppress(TypeError):  # a parameter without a hash
+                key = eqn.primitive, operands, tuple(eqn.params.items()), eqn.ctx
+                first = known.setdefault(key, eqn)
+        if first is eqn:
+            eqns.append(eqn)
+        else:
+            renamed[eqn.outvars[0]] = first.outvars[0]
+    return rebuilt(jaxpr, jaxpr.invars, eqns, current(jaxpr.outvars))
 
 
 def rebuilt(
