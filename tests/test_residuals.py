@@ -101,7 +101,8 @@ def test_robust_errors_and_those_of_a_sum_use_the_hessian():
     objective = lsos.nonlinear_least_squares(decay)
     found = lsos.covariance(objective, BEST, (T, Y))
     np.testing.assert_allclose(found, inverse @ grads.T @ grads @ inverse, rtol=1e-7)
-    found = lsos.covariance(lsos.sum_of({"a": objective}), BEST, {"a": (T, Y)}, robust=False)
+    mixed = lsos.sum_of({"a": objective, "f": lsos.function(lambda p: 0 * p[0])})
+    found = lsos.covariance(mixed, BEST, {"a": (T, Y)}, robust=False)
     np.testing.assert_allclose(found, inverse / 61, rtol=1e-7)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import statsmodels.api as sm
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from test_covariance import (
     LABELS,
@@ -269,6 +269,7 @@ def test_a_wrong_length_beside_sharded_rows():
 
 
 @given(st.integers(0, 199), st.integers(0, 3), st.floats(0, 1), st.integers(-9, 9))
+@example(44, 0, 0.1875, 0)
 def test_a_direction_that_one_row_determines(row, column, mixing, exponent):
     features = X * (np.arange(4) != column)[None]
     features[:, column] = np.eye(200)[row] + mixing * features[:, column - 1]

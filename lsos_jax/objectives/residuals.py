@@ -237,6 +237,3 @@ class ResidualSample(GeneralSample):
             return backward(problem.weigh(weights, of(residuals, here)))
 
         return self.over_blocks(term, self.x)
-
-    def pearson_sums(self) -> jax.Array:
-        return 2 * self._loss_sum()[None]

@@ -68,7 +68,11 @@ def robust_covariance(
     axes = _axes(sandwich, inverse, in_basis.scatter)
     without_spread = is_rounding(spread(dot(factor, axes)))
     without_spread &= jnp.sum(axes * dot(penalty, axes), axis=0) < _ONLY
-    rounding = is_rounding(of_entries) | _rest_on(inverse, axes * without_spread[None])
+    is_exact, rests_on_exact = (
+        is_rounding(of_entries),
+        _rest_on(inverse, axes * without_spread[None]),
+    )
+    rounding = is_exact | rests_on_exact
 
     leverage = Leverage(sandwich, columns)
     prior = branch(
@@ -77,6 +81,7 @@ def robust_covariance(
         jnp.zeros_like(rounding),
     )
     high = leverage.is_high(inverse.identified & ~prior, factor, penalty)
+    high |= jnp.any(high) & rests_on_exact & ~is_exact  # a lone row is fitted exactly
     shares = leverage.shares_of_single_tables()
     hidden = sum(shares.values()) > MOST_HIDDEN
     single = {name: hidden & (share > 0) for name, share in shares.items()}
