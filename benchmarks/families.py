@@ -238,6 +238,50 @@ def two_units():
         yield Case(f"seed {seed}", objective, start, lsos.dataset(X, Y), is_solution)
 
 
+def groups():
+    """In float32, a few rare groups with small counts beside common ones with large counts."""
+    labels = np.r_[np.arange(3000) % 10, np.repeat(np.arange(10, 30), 3)]
+    objective = lsos.finite_sum(lambda p, row: jnp.exp(p[row[0]]) - row[1] * p[row[0]])
+    for power in range(2, 8):
+        rng = np.random.default_rng(power)
+        rates = np.where(labels < 10, 10.0**power, 1) * rng.gamma(4, 1 / 4, len(labels))
+        counts = np.float32(1 + rng.poisson(rates))
+        right = np.log(np.bincount(labels, counts) / np.bincount(labels))
+        is_solution = functools.partial(np.allclose, right, rtol=0, atol=0.01)
+        yield Case(f"1e{power}", objective, np.zeros(30, "f4"), (labels, counts), is_solution)
+
+
+def plateaus():
+    """Box's function, from starts at which one of its exponentials has vanished."""
+    objective, rows = squared(lambda x, i: hard_problems.box(x)[i]), np.arange(10)
+    for far in range(30, 301, 30):
+        start = far * np.array(hard_problems.STARTS[hard_problems.box], float)
+        is_solution = functools.partial(np.allclose, [1, 10, 1])
+        yield Case(f"x{far}", objective, start, rows, is_solution)
+
+
+def no_minimum():
+    """Poisson regressions with a group whose counts are all zero. No run should converge."""
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        X = np.c_[rng.normal(size=500), np.arange(500) <= 5 * seed]
+        data = lsos.dataset(X, rng.poisson(np.exp(1 + X[:, 0] / 2)) * (1 - X[:, 1]))
+        yield Case(f"seed {seed}", lsos.poisson(intercept=True), np.zeros(3), data, lambda _: False)
+
+
+def absolute():
+    """Huber's loss with errors far above its delta."""
+    rng = np.random.default_rng(0)
+    for size in 1e2, 1e4, 1e6:
+        X = rng.normal(size=(2000, 140))
+        y = size * (X @ rng.normal(size=140) + rng.normal(size=2000))
+
+        def is_solution(w, X=X, y=y):
+            return np.abs(np.clip(X @ w - y, -1, 1) @ X).max() < 1e-5 * len(y)
+
+        yield Case(f"size {size}", lsos.huber(), np.zeros(140), lsos.dataset(X, y), is_solution)
+
+
 def many_rows():
     """300,000 rows in sorted order, some with a category of a dozen rows."""
     rng, count = np.random.default_rng(0), 300_000
@@ -389,5 +433,6 @@ FAMILIES = {
         *(regressions, classics, one_row, large_rows, likelihoods, far_starts, two_units),
         *(many_rows, layers, saddles, zero_minimisers, linear, wide, nonsmooth, tall_nonsmooth),
         *(additive, stiff, curve_fits, graphs, interpolation, odes),
+        *(groups, plateaus, no_minimum, absolute),
     )
 }

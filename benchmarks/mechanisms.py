@@ -20,13 +20,15 @@ from lsos_jax.objectives import (
     general_curvature,
     linear,
     linear_curvature,
+    losses,
     problem,
     residual_curvature,
     sum_curvature,
 )
 from lsos_jax.parts.pairs import Pairs
+from lsos_jax.running import rays, rules
 from lsos_jax.solvers import newton
-from lsos_jax.solvers.auto import active_set, method
+from lsos_jax.solvers.auto import active_set, damping, method
 from lsos_jax.solvers.auto.method import Iteration
 from lsos_jax.solvers.stopping import StoppingTest
 
@@ -46,9 +48,17 @@ def without_functions_matrix(whole, estimators):
     return sum_curvature.FormOfTable(whole, [estimators[0], *diagonals])
 
 
-def as_convex(test, precondition):
-    system = newton._System(test, precondition)
-    return system.direction_from(system.solve(probing=False))
+def as_convex(test, precondition, wanted):
+    system = newton._System(test, precondition, wanted)
+    return system.judged(system.solve())
+
+
+def no_tail(*_):
+    return rays.Tail(np.False_, np.False_)
+
+
+def unprobed(_, diagonal, *__):
+    return diagonal, np.zeros(diagonal.shape, bool)
 
 
 SWITCHES = {
@@ -76,7 +86,7 @@ SWITCHES = {
     "geodesic": ("interpolation", residual_curvature, "FEW", np.inf),
     "free-curvature": ("odes", residual_curvature.NormalMatrix, "free", NEVER),
     "sample": ("many_rows", blocks, "_FEWEST_LEVELS", np.inf),
-    "damping": ("regressions", method, "adapted", lambda damping, *_: 0 * damping),
+    "damping": ("regressions", method, "adapted", lambda old, *_: 0 * old),
     "scaling": ("regressions", method, "with_scaling", lambda state: state),
     "radius": ("regressions", Iteration, "_with_radius", unbounded),
     "proportioning": ("nonsmooth", active_set, "_too_gentle", lambda active, _: 0 * active > 0),
@@ -84,6 +94,11 @@ SWITCHES = {
     "probe": ("saddles", method, "newton", as_convex),
     "zero": ("zero_minimisers", StoppingTest, "nears_zero", lambda self: np.False_),
     "entries": ("two_units", StoppingTest, "excess", lambda self, grad, *_, **__: 0 * grad),
+    "fixed-entries": ("groups", newton, "_LARGER_UNITS", np.inf),
+    "diagonal-probes": ("groups", general_curvature, "_probed", unprobed),
+    "waiting": ("plateaus", damping, "_UNSEEN", 0),
+    "tails": ("no_minimum", rules, "tail_along", no_tail),
+    "reweighting": ("absolute", losses.Huber, "model_curvature", losses.Loss.model_curvature),
 }
 
 

@@ -73,6 +73,14 @@ def test_other_indices_out_of_range():
         objective.value({"a": P, "w": np.ones(1)}, lsos.dataset(Y[:, None], BAD))
 
 
+def test_a_label_that_indexes_the_margins_of_a_linear_model():
+    objective = lsos.linear_model(lambda margins, label: margins[label.astype(int)])
+    with pytest.raises(ValueError, match="targets: an index is out of range in row 5"):
+        objective.value(P[None], lsos.dataset(Y[:, None], BAD))
+    unused = lsos.dataset(Y[:, None], BAD, weights=BAD < 4)
+    assert objective.value(P[None], unused) == pytest.approx((Y * P[G])[BAD < 4].mean())
+
+
 def padded(i):
     return jnp.stack([i, 0]), jnp.stack([i < 4, True])
 

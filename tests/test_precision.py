@@ -1,78 +1,139 @@
-"""The precision of products, as they are lowered for a GPU."""
+"""Fits in float32 against those in float64: rounding excuses no error that the data can see."""
 
-import contextlib
-import re
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, classification
+import scipy.optimize
+import scipy.sparse
+import scipy.sparse.linalg
+from helpers import KEY
+from hypothesis import given
+from hypothesis import strategies as st
 
 import lsos_jax as lsos
+from lsos_jax import Status
 
-X, Y = (array.astype("f4") for array in classification(300, 6))
-START = np.ones((6, 3), "f4")
-
-
-def precisions(function, *args):
-    text = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
-    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
-    return {(re.findall("HIGHEST|HIGH", line) or ["DEFAULT"])[0] for line in products}
-
-
-@jax.custom_vjp
-def product(x, w):
-    return x @ w
-
-
-product.defvjp(lambda x, w: (x @ w, (x, w)), lambda r, g: (r[1] @ g, r[0][:, None] @ g[None]))
-
-
-@jax.custom_jvp
-def square(v):
-    return v @ v
-
-
-square.defjvps(lambda t, _, v: 2 * v @ t)
-
-
-def loss(w, row):
-    smooth = jax.lax.conv(row[0][None, None], w[None, None, :3, 0], (1,), "SAME")[0, 0]
-    return square(product(smooth, w) + jax.jit(jnp.einsum, static_argnums=0)("i,ij", row[0], w))
-
-
-def solved(solver, data=(X, Y)):
-    return lambda w: lsos.solve(solver, w, KEY, data, metrics=lambda w: w.T @ w)
-
-
-RUNS = {
-    "lsos_auto": solved(lsos.lsos_auto(lsos.finite_sum(loss))),
-    "lsos_bfgs": solved(lsos.lsos_bfgs(lsos.finite_sum(loss))),
-    "linear_model": solved(lsos.saga(lsos.linear_model(lambda z, y: z @ z)), lsos.dataset(X, Y)),
-    "streaming": solved(lsos.saga(lsos.streaming(loss, lambda _: (X[:6] @ jnp.ones(6), 1))), None),
-    "value": lambda w: lsos.finite_sum(loss).value(w, (X, Y)),
-    "covariance": lambda w: lsos.covariance(lsos.finite_sum(loss), w, (X, Y)),
+ROWS = 400
+SEEDS, UNITS = st.integers(0, 10**6), st.integers(-6, 6).map(lambda n: 10.0**n)
+SHIFTS = st.sampled_from([0, 30, -1e3, 1e5])
+REGRESSIONS = {
+    "linear": lsos.least_squares(intercept=True),
+    "loss": lsos.finite_sum(lambda p, row: (row[0] @ p[:-1] + p[-1] - row[1]) ** 2),
+    "residual": lsos.nonlinear_least_squares(lambda p, row: row[0] @ p[:-1] + p[-1] - row[1]),
 }
+KINDS = ["linear", "loss", pytest.param("residual", marks=pytest.mark.slow)]
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_users_products_have_full_precision(name):
-    assert precisions(RUNS[name], START) == {"HIGHEST"}
+def fit32(objective, start, data):
+    result = lsos.solve(lsos.lsos_auto(objective), np.float32(start), KEY, data)
+    assert result.params.dtype == np.float32
+    return Status(int(result.status)), np.float64(result.params)
 
 
-@pytest.mark.parametrize("own", [None, "high"])
-def test_a_users_choice_holds(own):
-    objective = lsos.finite_sum(lambda w, row: jnp.dot(row[0], w, precision=own).sum() ** 2)
-    with contextlib.nullcontext() if own else jax.default_matmul_precision("high"):
-        assert precisions(solved(lsos.saga(objective)), START) == {"HIGH", "HIGHEST"}
+def regress(kind, X, y):
+    """The status, and the largest error of a slope in its standard errors."""
+    X, y = np.float32(X), np.float32(y)
+    data = lsos.dataset(X, y) if kind == "linear" else (X, y)
+    status, params = fit32(REGRESSIONS[kind], np.zeros(X.shape[1] + 1), data)
+    X, y = (a - a.mean(0) for a in (np.float64(X), np.float64(y)))
+    solve = np.linalg.pinv(X / X.std(0)) / X.std(0)[:, None]
+    errors = np.linalg.norm(solve, axis=1) * np.std(y - X @ solve @ y)
+    return status, np.max(np.abs(params[:-1] - solve @ y) / errors)
 
 
-def test_a_transformation_evaluates_the_loss_as_its_caller_does():
-    def update(w, features):
-        tx, value_fn = lsos.svrg_gradient(5), lambda w: jnp.sum((features @ w) ** 2)
-        return tx.update(w, tx.init(w), w, value_fn=value_fn, full_fn=value_fn)
+@pytest.mark.parametrize("kind", KINDS)
+@given(SEEDS, st.tuples(SHIFTS, SHIFTS, SHIFTS), st.tuples(UNITS, UNITS, UNITS))
+def test_shifted_and_rescaled_columns_and_targets(kind, seed, shifts, units):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(ROWS, 2)) @ [[1, 0.6], [0, 0.8]]
+    table = (np.c_[X, X @ rng.normal(size=2) + rng.normal(size=ROWS)] + shifts) * units
+    status, error = regress(kind, table[:, :2], table[:, 2])
+    if max(map(abs, shifts)) > 1e3 and status == Status.STALLED:
+        return
+    assert status == Status.CONVERGED
+    assert error < 1
 
-    assert precisions(update, START, X) == {"DEFAULT"}
-    with jax.default_matmul_precision("highest"):
-        assert precisions(update, START, X) == {"HIGHEST"}
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("first", [1960, 1995])
+def test_years_and_their_squares(kind, first):
+    rng = np.random.default_rng(first)
+    years = rng.integers(first, 2024, ROWS)
+    y = ((years - years.mean()) / years.std()) ** 2 + rng.normal(size=ROWS)
+    status, error = regress(kind, np.c_[years, years**2], y)
+    assert status == Status.CONVERGED
+    assert error < 1
+
+
+GROUPS = np.r_[np.arange(ROWS - 12) % 4, np.repeat(np.arange(4, 8), 3)]
+MEANS = lsos.finite_sum(lambda p, row: (p[row[0]] - row[1]) ** 2)
+RATES = lsos.finite_sum(lambda p, row: jnp.exp(p[row[0]]) - row[1] * p[row[0]], convex=True)
+
+
+def group_means(y):
+    return np.bincount(GROUPS, y) / np.bincount(GROUPS)
+
+
+@given(SEEDS, st.tuples(*[UNITS] * 8), st.tuples(*[SHIFTS] * 8))
+def test_shifted_and_rescaled_groups(seed, units, shifts):
+    noise = np.random.default_rng(seed).normal(size=ROWS)
+    y = np.float32((noise + np.array(shifts)[GROUPS]) * np.array(units)[GROUPS])
+    status, params = fit32(MEANS, np.zeros(8), (GROUPS, y))
+    assert status == Status.CONVERGED
+    errors = np.array(units) / np.bincount(GROUPS) ** 0.5
+    assert np.all(np.abs(params - group_means(y)) < errors)
+
+
+@pytest.mark.parametrize("code", [1e7, 1e9, 1e12])
+def test_a_code_for_missing_spoils_only_its_own_group(code):
+    y = np.float32(np.r_[code, np.random.default_rng(0).normal(3, 1, ROWS - 1)])
+    status, params = fit32(MEANS, np.zeros(8), (GROUPS, y))
+    assert status == Status.CONVERGED
+    np.testing.assert_allclose(params, group_means(y), rtol=3e-3)
+
+
+@pytest.mark.parametrize("large", [1e2, 1e4, 1e6])
+def test_rare_counts_beside_large_ones(large):
+    y = np.float32(1 + np.random.default_rng(0).poisson(np.where(GROUPS < 4, large, 2)))
+    status, params = fit32(RATES, np.zeros(8), (GROUPS, y))
+    assert status == Status.CONVERGED
+    np.testing.assert_allclose(params, np.log(group_means(y)), atol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sizes", [(1e6, 1e-2), (1, 1e-7)])
+def test_two_curves_in_different_units(sizes):
+    def curve(t, size, rate, exp=np.exp):
+        return size * exp(-rate * t)
+
+    def term(at):
+        return lsos.nonlinear_least_squares(lambda p, r: curve(r[0], *p[at], jnp.exp) - r[1])
+
+    t = np.linspace(0, 4, 50)
+    y = curve(t, 2, 0.7) + np.random.default_rng(0).normal(0, 0.03, 50)
+    right, covariance = scipy.optimize.curve_fit(curve, t, y, [2, 1])
+    objective = lsos.sum_of({"a": term(0), "b": term(1)})
+    data = {k: (np.float32(t), np.float32(size * y)) for k, size in zip("ab", sizes, strict=True)}
+    status, params = fit32(objective, np.ones((2, 2)), data)
+    assert status == Status.CONVERGED
+    assert np.all(np.abs(params / np.c_[sizes, [1, 1]] - right) < np.diag(covariance) ** 0.5 / 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("level", [0, 1000])
+def test_a_smoother_far_from_zero(level):
+    size, strength = 300, 2000.0
+    noise = np.random.default_rng(0).normal(0, 0.2, size)
+    y = np.float32(level + np.cos(np.arange(size) / 40) + noise)
+    second = scipy.sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], (size - 2, size))
+    system = scipy.sparse.identity(size) + strength * second.T @ second
+    right = scipy.sparse.linalg.spsolve(system.tocsc(), np.float64(y))
+    rough = lsos.function(lambda p: strength / size * jnp.sum(jnp.diff(p, 2) ** 2))
+    objective = lsos.sum_of({"fit": MEANS, "rough": rough})
+    status, params = fit32(objective, np.zeros(size), {"fit": (np.arange(size), y)})
+    assert status == Status.CONVERGED
+    np.testing.assert_allclose(params, right, atol=0.02)
+
+
+def test_the_advice_on_a_stalled_run_names_precision():
+    assert "precision" in Status.STALLED.message and "float64" in Status.STALLED.message

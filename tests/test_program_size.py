@@ -36,15 +36,15 @@ def standard_runs():
 @pytest.mark.parametrize(
     ("name", "operations", "loops"),
     [
-        ("dense", 2100, 20),
-        ("sparse", 2700, 21),
-        ("l1", 2150, 22),
-        ("any loss", 1900, 14),
-        ("network", 2100, 15),
+        ("dense", 2500, 18),
+        ("sparse", 2850, 17),
+        ("l1", 2750, 18),
+        ("any loss", 2400, 14),
+        ("network", 2700, 15),
     ],
 )
 def test_the_lowered_program_is_small(name, operations, loops):
-    """The limits are about a tenth above the sizes with the oldest JAX."""
+    """The limits are a few percent above the sizes with the oldest JAX."""
     objective, start, data = standard_runs()[name]
     run = jax.jit(lambda data: lsos.solve(lsos.lsos_auto(objective), start, KEY, data))
     found = re.findall(r"= \"?stablehlo\.(\w+)", run.lower(data).as_text())

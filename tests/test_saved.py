@@ -1,6 +1,7 @@
 """What users have stored must keep opening. Never regenerate tests/saved: add to it."""
 
 import json
+import re
 import sys
 
 import chex
@@ -147,7 +148,7 @@ def test_each_form_of_lsos_autos_state_opens_and_continues(release, name):
 def test_every_saved_array_comes_back(release, kind):
     """But for what 0.3's `lsos_auto` knew of the curvature, which it learns again.
 
-    The reading of weight decay is newer than both.
+    The reading of weight decay is newer than both, and the stopping test starts afresh.
     """
 
     def kept(tree):
@@ -155,7 +156,7 @@ def test_every_saved_array_comes_back(release, kind):
             name: a
             for name, a in by_place(tree).items()
             if (kind, release) != ("auto", "0.3") or ".direction." not in name
-            if ".decays." not in name
+            if not re.search(r"\.(decays|verdict|grad_scale|largest_x)\b", name)
         }
 
     def fresh():
@@ -169,6 +170,7 @@ def test_every_saved_array_comes_back(release, kind):
     path = SAVED / f"{kind}_{release}"
     found = lsos.restore_state(path, jax.eval_shape(fresh))
     chex.assert_trees_all_equal(kept(found), kept(as_saved(path)))
+    assert not any(a.any() for name, a in by_place(found).items() if ".verdict." in name)
 
 
 def test_whatever_is_saved_beside_a_state_opens_as_in_orbax(tmp_path):

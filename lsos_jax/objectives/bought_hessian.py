@@ -35,7 +35,7 @@ class BoughtHessian(Estimator):
     def __init__(self, rented: Estimator) -> None:
         self.problem, self._rented = rented.problem, rented
         self.passes, self.interval, self.dense = rented.passes, rented.interval, rented.dense
-        self.hessian_passes = self.problem.size
+        self.probe_passes, self.hessian_passes = rented.probe_passes, self.problem.size
 
     def __call__(self, sample: Any, request: Request) -> Curvature:
         found, ridge = super().__call__(sample, request), self.problem.ridge

@@ -82,7 +82,7 @@ def misread(problem: "GeneralProblem", function: UserFunction) -> Faults:
     return _misread(problem, function, problem.gather, problem.arguments)
 
 
-def misread_targets(problem: Any, function: UserFunction) -> Faults:
+def misread_targets(problem: Any, function: Any) -> Faults:
     """The same for a linear model. Any margins serve, which spares reading the features."""
 
     def gather(rows: jax.Array) -> tuple[jax.Array, jax.Array]:

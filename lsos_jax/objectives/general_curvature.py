@@ -50,6 +50,8 @@ _ROUGH, COLOURS = 5, 11
 """The products that find the units of the Hessian's entries, and those that find its diagonal. As a
 prime, the latter seldom divides the width of a grid."""
 _ROUNDS = _ROUGH + COLOURS
+_PROBES, _SAME = 3, 0.1
+"""The products that check a sketched diagonal, and by how much they may differ in all."""
 _OFF_DIAGONAL = 0.25
 """A diagonal entry counts as at least this fraction of the length of its row."""
 
@@ -77,6 +79,7 @@ class DenseMatrix(DenseBlocks):
         self._sketched = problem.has_rows and problem.total_rows >= size
         if self._sketched:
             self.interval = 1 if problem.total_rows * size**2 <= _CHEAP else 5
+            self.passes, self.probe_passes = _sketch_passes(problem)
         else:
             self.passes = size + 1
             self.interval = 1 if size * (problem.work + size**2) <= _CHEAP else 20
@@ -88,7 +91,7 @@ class DenseMatrix(DenseBlocks):
             sizes = sample.grad_sizes()
             matrix, diagonal = positive_hessian(sample, sizes, ridge, request, in_turn=False)
         else:
-            matrix, diagonal, sizes = self._gauss_newton(sample, request)
+            matrix, diagonal, sizes = self._gauss_newton(sample, ridge, request)
             if self.hessian_passes and request.exact is not False:
                 matrix, diagonal = when(
                     jnp.asarray(request.exact),
@@ -97,7 +100,9 @@ class DenseMatrix(DenseBlocks):
                 )
         return Estimate(diagonal, sizes, blocks=matrix[None])
 
-    def _gauss_newton(self, sample: Any, request: Request) -> tuple[jax.Array, ...]:
+    def _gauss_newton(
+        self, sample: Any, ridge: jax.Array, request: Request
+    ) -> tuple[jax.Array, ...]:
         """The matrix, its diagonal, and the gradients' sizes."""
         problem = self.problem
         count = max(_SKETCHES_A_PARAMETER * problem.size, _FEWEST_DENSE_SKETCHES)
@@ -107,7 +112,9 @@ class DenseMatrix(DenseBlocks):
             return dot(found.T, found), squares
 
         matrix, squares = map(problem.sum_shards, sample.total(sums))
-        return matrix, diagonal_of(matrix), request.sizes(squares)
+        diagonal, alone = _probed(diagonal_of(matrix), sample, ridge, request)
+        matrix = jnp.where(alone[:, None] | alone[None], 0, matrix)
+        return matrix, diagonal, request.sizes(squares)
 
 
 class KroneckerFactors(Estimator):
@@ -115,11 +122,13 @@ class KroneckerFactors(Estimator):
         costs = problem.work, sum(problem.row_cost) * couples
         self.problem, self._layers = problem, Layers(problem.shapes, problem.num_rows, *costs)
         self.interval = max(self.interval, 2 * self._layers.price)
+        self.passes, self.probe_passes = _sketch_passes(problem)
 
     def measure(self, sample: Any, ridge: jax.Array, request: Request) -> Estimate:
         sums = sample.total(lambda block: sketches(block, self._layers.num_sketches, request))
         found, squares = map(self.problem.sum_shards, sums)
-        return Estimate(finite_or(sum_rows(found**2), 0), request.sizes(squares), rows=found)
+        diagonal, _ = _probed(finite_or(sum_rows(found**2), 0), sample, ridge, request)
+        return Estimate(diagonal, request.sizes(squares), rows=found)
 
     def form(self, estimate: Estimate, ridge: jax.Array, request: Request) -> Preconditioner:
         groups = self._layers.groups
@@ -167,6 +176,43 @@ def positive_hessian(
     values, vectors = one_at_a_time(lambda: jnp.linalg.eigh(scaled))
     vectors *= jnp.sqrt(units)[:, None]
     return dot(vectors * jnp.abs(values)[None, :], vectors.T), diagonal
+
+
+def _sketch_passes(problem: "GeneralProblem") -> tuple[int, int]:
+    """Those that are always taken, and the further ones for a negative objective."""
+    if problem.residuals_a_row:
+        return 1, 0
+    return (1 + _PROBES, 0) if problem.has_look_ups else (1, _PROBES)
+
+
+def _probed(
+    diagonal: jax.Array, sample: Any, ridge: jax.Array, request: Request
+) -> tuple[jax.Array, jax.Array]:
+    """A sketched `diagonal`, with H_jj for the entries that H couples to no others; and those.
+
+    Sketches take a loss for a square. For a negative one, such as exp(m) - y m, they can be off
+    by another large factor in each group of rows. And their noise couples the groups of a look-up,
+    so that a large one throws a small one far off. Where (H v)_j / v_j is the same for three random
+    vectors v, it is H_jj.
+    """
+
+    def probe(_: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        product, units = sample.loss_hessian(), lax.rsqrt(usable(diagonal + ridge))
+
+        def quotients(index: jax.Array) -> jax.Array:
+            v = noise_like(mix(request.seed, index), diagonal) * units
+            return product(v) / v
+
+        first, *others = lax.map(quotients, jnp.arange(_PROBES))
+        alone = (first > 0) & (sum(jnp.abs(first - other) for other in others) <= _SAME * first)
+        return jnp.where(alone, first, diagonal), alone
+
+    sketched = diagonal, jnp.zeros_like(diagonal, bool)
+    if sample.problem.residuals_a_row:
+        return sketched
+    if sample.problem.has_look_ups:
+        return probe(sketched)
+    return sketched if request.negative is None else when(request.negative, probe, sketched)
 
 
 def _not_straight(diagonal: jax.Array, sizes: jax.Array, request: Request) -> jax.Array:

@@ -20,8 +20,9 @@ from lsos_jax.data.sparse import Sparse
 from lsos_jax.objectives.base import Objective, dtype_of, unsharded
 from lsos_jax.objectives.blocks import InBlocks
 from lsos_jax.objectives.curvature import Estimator, Form
+from lsos_jax.objectives.faults import misread_targets
 from lsos_jax.objectives.linear_curvature import estimator_for
-from lsos_jax.objectives.losses import Dispersed, Loss, require_column_for_each_output
+from lsos_jax.objectives.losses import Custom, Dispersed, Loss, require_column_for_each_output
 from lsos_jax.objectives.penalty import Penalty
 from lsos_jax.objectives.problem import Problem
 from lsos_jax.objectives.sample import Line, LinearMap, Sample
@@ -119,6 +120,8 @@ class LinearProblem(Problem):
         faults = self.model.loss.faults(targets, self.outputs)
         if (offsets := self.examples.offsets) is not None:
             faults["offsets: NaN or infinity in row {row}."] = ~jnp.isfinite(offsets)
+        if isinstance(self.model.loss, Custom):
+            faults |= misread_targets(self, self.model.loss.function)
         return super().faults() | {
             message: jnp.any(flags, range(1, flags.ndim)) for message, flags in faults.items()
         }
@@ -192,9 +195,10 @@ class LinearSample(Sample):
     def row_slopes(self, row_grads: jax.Array, v: jax.Array) -> jax.Array:
         return jnp.sum(row_grads * self.margins_of(v), range(1, row_grads.ndim))
 
-    def row_curvatures(self) -> jax.Array:
-        """The diagonal of each row's Hessian in its margins. A cusp counts as straight."""
-        return finite_or(self._each_row(self.loss.curvature, self._margins), 0)
+    def row_curvatures(self, exact: bool = True) -> jax.Array:
+        """The diagonal of each row's Hessian in its margins, or its model. A cusp is straight."""
+        curvature = self.loss.curvature if exact else self.loss.model_curvature
+        return finite_or(self._each_row(curvature, self._margins), 0)
 
     def sum_row_grads(self, row_grads: jax.Array) -> jax.Array:
         return self.problem.sum_shards(self.transposed_times(row_grads))

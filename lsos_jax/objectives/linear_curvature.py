@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsos_jax._core.control import ceil_div, one_at_a_time
-from lsos_jax._core.numerics import dot, epsilon, ratio, sum_rows, take
+from lsos_jax._core.control import ceil_div, one_at_a_time, repeat
+from lsos_jax._core.numerics import dot, epsilon, ratio, sum_rows, sums, take
 from lsos_jax._core.random import mix
 from lsos_jax.curvature.low_rank import LowRank, Woodbury
 from lsos_jax.curvature.preconditioner import Diagonal, LinearMap, Preconditioner, usable
@@ -31,6 +31,8 @@ _DENSE_SPEEDUP = 1000
 stored entry."""
 _FEWEST_ROWS, _MOST_ROWS, _ROWS_A_FEATURE = 1024, 16384, 4
 """The sample for dense blocks. Its error falls with the root of the rows for each feature."""
+_MOST_DRAWS = 3
+"""Those of one row. With fewer, a heavy row could be missed."""
 _GRAM_PASSES = 16
 """Within those limits, the sample's product gets this many multiplications a stored entry."""
 _RIDGE_WEIGHT = 4
@@ -72,7 +74,7 @@ class HessianDiagonal(Estimator):
     ) -> Estimate:
         """One block's part of the estimate, with squares over the scale in place of the sizes."""
         squares = block.row_squares(jnp.sqrt(request.scale)) / block.count
-        curvatures = jnp.abs(block.row_curvatures()) / block.count
+        curvatures = jnp.abs(block.row_curvatures(exact=False)) / block.count
         curvatures = jnp.maximum(curvatures, LEAST_CURVATURE * squares)
         squares, own = (
             self.problem.sum_shards(block.transposed_times(a, squared=True))
@@ -227,12 +229,23 @@ def _grams(
     lengths = block.times(1 / usable(diagonal), squared=True).reshape(curvatures.shape)
 
     def from_sample() -> jax.Array:
-        masses = jnp.sum(curvatures * lengths, axis=1)
+        masses = _capped(jnp.sum(curvatures * lengths, axis=1), size)
         rows, mass = _draw_in_proportion(masses, size, seed)
         weights = take(curvatures, rows) * ratio(mass, take(masses, rows))[:, None]
         return of(problem.sample(block.x, rows), weights)
 
     return one_at_a_time(from_sample)  # each run has other rows
+
+
+def _capped(masses: jax.Array, size: int) -> jax.Array:
+    """So that no row takes more than a few of `size` draws, and leaves none to the others."""
+
+    def lower(cap: jax.Array) -> tuple[jax.Array, jax.Array]:
+        new = _MOST_DRAWS / size * sums(jnp.minimum(masses, cap))[0]
+        return new, (new < cap / 2) & (new > epsilon(cap) * largest)
+
+    largest = jnp.max(masses)
+    return jnp.minimum(masses, repeat(lower, largest))
 
 
 def _draw_in_proportion(

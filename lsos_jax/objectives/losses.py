@@ -46,6 +46,10 @@ class Loss(abc.ABC):
             return hessian(jnp.ones_like(margin))
         return jnp.diagonal(jax.vmap(hessian)(jnp.eye(len(margin), dtype=margin.dtype)))
 
+    def model_curvature(self, margin: jax.Array, target: jax.Array) -> jax.Array:
+        """That of the parabola which stands for the loss in a preconditioner."""
+        return self.curvature(margin, target)
+
     def couples(self, outputs: Shape) -> bool:
         """Whether the Hessian is more than its diagonal."""
         return bool(outputs)
@@ -131,6 +135,11 @@ class Huber(Elementwise):
         inside = jnp.abs(error) <= self.delta
         square = jnp.where(inside, error, 0) ** 2 / 2
         return jnp.where(inside, square, self.delta * (jnp.abs(error) - self.delta / 2))
+
+    def model_curvature(self, margin: jax.Array, target: jax.Array) -> jax.Array:
+        """The weight of iteratively reweighted least squares. Unlike the Hessian, it sees the
+        rows that are about to reach the bend."""
+        return self.delta / jnp.maximum(jnp.abs(margin - target.reshape(margin.shape)), self.delta)
 
     def faults(self, targets: jax.Array, outputs: Shape) -> dict[str, jax.Array]:
         return {"delta must be finite and above 0.": jnp.isnan(self.delta)[None]}

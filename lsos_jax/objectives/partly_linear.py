@@ -26,7 +26,6 @@ from lsos_jax._core.trees import PyTree, pytree, static
 from lsos_jax.data.dataset import Dataset
 from lsos_jax.objectives.base import Objective, dtype_of
 from lsos_jax.objectives.curvature import Estimator, Form
-from lsos_jax.objectives.faults import misread_targets
 from lsos_jax.objectives.general_curvature import COLOURS
 from lsos_jax.objectives.linear import LinearModel, LinearProblem, LinearSample
 from lsos_jax.objectives.losses import Custom, Loss
@@ -104,9 +103,6 @@ class PartlyLinearProblem(LinearProblem):
     @property
     def work(self) -> int:
         return super().work + self.num_rows * self._row_cost.work
-
-    def faults(self) -> dict[str, jax.Array]:
-        return super().faults() | misread_targets(self, self._function)
 
     def gathered(self, x: jax.Array) -> jax.Array:
         """The entries that the loss reads, as one vector."""

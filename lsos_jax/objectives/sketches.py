@@ -24,7 +24,7 @@ from lsos_jax.objectives.curvature import Request
 if TYPE_CHECKING:
     from lsos_jax.objectives.general import GeneralSample
 
-_JITTER = 4
+_JITTER = 2
 """In units of the last place."""
 
 

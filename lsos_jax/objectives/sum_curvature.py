@@ -52,6 +52,7 @@ class _OfTerms(Estimator):
     def __init__(self, problem: "SumProblem", estimators: list[Estimator]) -> None:
         self.problem, self._estimators, first = problem, estimators, estimators[0]
         self.passes = problem.per_row(each.passes for each in estimators)
+        self.probe_passes = problem.per_row(each.probe_passes for each in estimators)
         if first.hessian_passes is not None:
             self.hessian_passes = problem.per_row(each.hessian_passes or 0 for each in estimators)
         by_work = sum(each.interval * each.problem.work for each in estimators) // problem.work

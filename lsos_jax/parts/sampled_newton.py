@@ -147,7 +147,7 @@ class Newton(Direction):
             end = conjugate_gradients(
                 lambda v: hessian(v) + shift * v, grad, within(forcing, grad), limit, safe
             )
-            return _Solution(end.direction, end.flat, end.curvature), shift, count + 1
+            return _Solution(end.last.direction, end.flat, end.curvature), shift, count + 1
 
         start = _Solution(grad, jnp.asarray(True), shift)
         solution, shift, _ = lax.while_loop(

@@ -25,18 +25,18 @@ def solve_free(problem: Problem, x: jax.Array, free: jax.Array, v: jax.Array) ->
     request = Request(point.scale, jnp.uint32(0))
     curvature, hessian = estimator(sample, request), sample.hessian()
     roots = jnp.sqrt(usable(curvature.diagonal))
-    least = least_curvatures(problem, curvature.diagonal)
+    least = least_curvatures(problem, curvature.diagonal, epsilon(x) ** 0.5)
     accuracy = _ACCURACY[jnp.finfo(x.dtype).bits]
 
     def product(v: jax.Array) -> jax.Array:
         return jnp.where(free, hessian(v), 0)
 
     def accurate(now: Iterate) -> jax.Array:
-        return dot(now.residual, now.residual / least) <= accuracy**2 * now.decrement
+        return dot(now.last.residual, now.last.residual / least) <= accuracy**2 * now.last.decrement
 
     def runs_off(now: Iterate) -> jax.Array:
         """The iterates do, far beyond any true answer, if v has a part along a flat direction."""
-        return now.decrement > 1 / epsilon(x)
+        return now.last.decrement > 1 / epsilon(x)
 
     def solve(curvature: Curvature, most: int) -> Iterate:
         inverse = curvature.preconditioner.inverse(None, None if problem.penalty.smooth else free)
@@ -45,7 +45,7 @@ def solve_free(problem: Problem, x: jax.Array, free: jax.Array, v: jax.Array) ->
             slopes / size,
             lambda now: accurate(now) | runs_off(now),
             most,
-            epsilon(x) ** 1.5,
+            epsilon(x) ** 2 * curvature.diagonal,
             lambda v: jnp.where(free, inverse(v), 0),
         )
 
@@ -65,10 +65,10 @@ def solve_free(problem: Problem, x: jax.Array, free: jax.Array, v: jax.Array) ->
         right_side = scaled(slopes / size / roots)
         enough = within(epsilon(x) ** 0.75, right_side)
         end = conjugate_gradients(lambda u: scaled(scaled(u)), right_side, enough, _MAX_PRODUCTS, 0)
-        return end.direction / roots, enough(end) & all_finite(end.residual)
+        return end.last.direction / roots, enough(end) & all_finite(end.last.residual)
 
     singular = ~found & (end.flat | runs_off(end)) & jnp.isfinite(end.curvature)
-    direction, found = when(singular, least_squares, (end.direction, found))
+    direction, found = when(singular, least_squares, (end.last.direction, found))
     step = _without_shifts(problem, free, -size * direction)
     return jnp.where(free, step * nan_unless(found, x), v)
 

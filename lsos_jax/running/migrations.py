@@ -35,6 +35,10 @@ def migrated(saved: Arrays, where: Place, like: Any) -> Arrays:
             old = _only(old | _arrays(like.forgotten()), like)
     elif isinstance(like, State) and isinstance(like.direction, AutoState):
         _require_parameters(old, like, "params", where)
+        if ("direction", "grad_scale") in old:  # 0.4, whose stopping test was milder
+            fresh = _zeros({"direction": like.direction})
+            old |= {n: zero for n, zero in fresh.items() if n[1] in ("verdict", "largest_x")}
+            del old["direction", "grad_scale"]
         if _is_of_lsos_auto(old) and not _fits(old, like, "direction"):
             old = _only(old | _arrays({"direction": like.direction.forgotten()}), like)
     outside = {name: leaf for name, leaf in saved.items() if name not in inside}

@@ -21,7 +21,9 @@ class Run(NamedTuple):
     best: Point | None
     """None for a solver whose last iterate is its best."""
     least_grad_norm: jax.Array
-    largest_grad: jax.Array
+    least_value: jax.Array
+    largest_grad_norm: jax.Array
+    largest_x: jax.Array
     """Entry by entry."""
     flat_epochs: jax.Array
     """Those in a row in which the objective has fallen by no more than its rounding."""
@@ -47,7 +49,9 @@ class Run(NamedTuple):
             last=point,
             best=None if method.descends else point,
             least_grad_norm=zero,
-            largest_grad=zeros,
+            least_value=zero,
+            largest_grad_norm=zero,
+            largest_x=zeros,
             flat_epochs=count,
             idle_epochs=count,
             unbounded_epochs=count,
@@ -76,14 +80,16 @@ def observe(method: AnyMethod, run: Run, state: OwnState, point: Point) -> tuple
     """The run after the epoch that led to `state`, and its decrease from the best point."""
     best, first = run.best or run.last, run.epochs < 0
     decrease = Segment.between(best, point, method.problem.penalty.rise(best.x, point.x)).decrease
-    flat = ~first & ~(decrease > rounding(point.value))
+    flat = ~first & ~(run.least_value - point.value > rounding(point.value))
     idle = flat & ~(point.grad_norm < _PROGRESS * run.least_grad_norm)
     least = jnp.where(first, point.grad_norm, jnp.minimum(point.grad_norm, run.least_grad_norm))
     run = run._replace(
         last=point,
         best=run.best and select(first | (decrease > 0), point, run.best),
         least_grad_norm=jnp.where(idle, run.least_grad_norm, least),
-        largest_grad=jnp.fmax(run.largest_grad, jnp.abs(point.grad)),
+        least_value=jnp.where(first, point.value, jnp.fmin(point.value, run.least_value)),
+        largest_grad_norm=jnp.fmax(run.largest_grad_norm, point.grad_norm),
+        largest_x=jnp.fmax(run.largest_x, jnp.abs(point.x)),
         flat_epochs=jnp.where(flat, run.flat_epochs + 1, 0),
         idle_epochs=jnp.where(idle, run.idle_epochs + 1, 0),
         epochs=run.epochs + 1,

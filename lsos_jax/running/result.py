@@ -18,7 +18,8 @@ class Status(enum.IntEnum):
         CONVERGED: the stopping test holds.
         MAX_EPOCHS: the epochs ran out first.
         STALLED: neither the objective nor the gradient falls any more, but the test does not hold.
-        DIVERGED: the run overflowed, or on a nonconvex loss came to rest above its start.
+        DIVERGED: the run overflowed, or on a nonconvex loss came to rest above its start. Or the
+            way down leads to where the loss is finite, and its gradient is not.
         INVALID_INPUT: the data, an option or the start is invalid. Outside `jit` that is an error.
         NO_MINIMUM: the objective falls without end as the parameters grow.
         STOPPED_EARLY: the `validation` score has stopped improving.
@@ -53,17 +54,21 @@ _MESSAGES = {
     Status.STALLED: (
         "Neither the objective nor its gradient is falling, short of the goal. If you passed tol, "
         "it may be below rounding: leave it out. If the solver has a step size, try others. "
-        "Otherwise look for a kink, a plateau or a saddle of the loss here, and try another start "
-        "or float64."
+        "Otherwise the precision may be too low for this fit: centre columns and targets that lie "
+        "far from zero, or use float64. Huge params mark a valley without a minimum. Or look for a "
+        "kink, a plateau or a saddle of the loss here, and try another start."
     ),
     Status.DIVERGED: (
-        "The run overflowed, or came to rest above its starting objective; the best iterate is "
-        "returned. Lower the solver's step size, and check that the objective is bounded below."
+        "The run overflowed, came to rest above its starting objective, or met a derivative that "
+        "is NaN where the loss is finite; the best iterate is returned. If the solver has a step "
+        "size, lower it. Check that the objective is bounded below. Guard the argument of a sqrt, "
+        "log or power with jnp.where, and use jax.nn.sigmoid or logaddexp in place of a large exp."
     ),
     Status.NO_MINIMUM: (
-        "The objective falls without end as the parameters run off, as on separable classes. "
+        "The objective falls without end as parameters run off, as on separable classes, or in a "
+        "group whose labels all agree or whose counts are all 0. "
         "result.params is a point on the way. Give those that run off l2 or bounds. One number "
-        "for l2 leaves an intercept free, which runs off if all labels agree or all counts are 0."
+        "for l2 leaves an intercept free."
     ),
     Status.INVALID_INPUT: (
         "The data, the starting params or an option is invalid, or the objective is not finite at "

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.numerics import dot, epsilon
+from lsos_jax._core.rounding import rounding
 from lsos_jax._core.trees import select
 from lsos_jax._core.vectors import all_finite
 from lsos_jax.running.monitor import Run, observe
-from lsos_jax.running.rays import falls_without_end
+from lsos_jax.running.rays import falls_without_end, tail_along
 from lsos_jax.running.result import Status
 from lsos_jax.solvers.method import AnyMethod, Goal, OwnState
 from lsos_jax.solvers.stopping import Progress, looks_solved
@@ -25,7 +26,7 @@ _UNBOUNDED_INTERVAL = 4
 _PLATEAU = 1e-6
 """A gradient below this fraction of its largest norm has come to rest."""
 _MUCH = 1e-3
-"""The fraction of an objective, or of a decrease, that is worth a look."""
+"""The fraction of an objective, a decrease or an entry that is worth a look."""
 
 
 def review(method: AnyMethod, old: Run, state: OwnState, goal: Goal) -> tuple[OwnState, Run]:
@@ -35,7 +36,7 @@ def review(method: AnyMethod, old: Run, state: OwnState, goal: Goal) -> tuple[Ow
     run, decrease = observe(method, old, state, point)
     new = ByTolerance(method, state, run, goal.tol).verdict()
     if goal.automatic is not None:
-        rule = WithoutUnits(method, state, run, goal, old.last.x, decrease)
+        rule = WithoutUnits(method, state, run, goal, old, decrease)
         new = select(goal.automatic, rule.verdict(), new)
     return state, new._replace(status=jnp.where(old.running, new.status, old.status))
 
@@ -117,12 +118,12 @@ class WithoutUnits(Rule):
         state: OwnState,
         run: Run,
         goal: Goal,
-        previous: jax.Array,
+        old: Run,
         decrease: jax.Array,
     ) -> None:
         super().__init__(method, state, run, goal.tol)
         wanted = goal.automatic & self.finite & run.running
-        progress = Progress(self.decrease, run.largest_grad)
+        progress = Progress(self.decrease, run.largest_x)
         self.test = method.verdict(state, self.point, progress, wanted & self._could_end())
         settled = (run.idle_epochs >= _SETTLED) | (run.flat_epochs >= method.patience)
         self._at_rest = settled if method.descends else self.stalled() & self.small
@@ -130,16 +131,26 @@ class WithoutUnits(Rule):
         suspected, ends = run.unbounded_epochs > 0, self.converged() | self.stalled()
         due = suspected | ends | (run.epochs % _UNBOUNDED_INTERVAL == 1)
         self.endless = falls_without_end(
-            self.problem, self.point, previous, suspected, wanted & due
+            self.problem, self.point, old.last.x, suspected, wanted & due
         )
+        tail = tail_along(self.problem, self.point, self.test.ray, wanted & due & ~self.endless)
+        self.endless |= tail.fades
+        self.passed &= ~tail.is_stranded
         # A constant in the loss can hide, in its rounding, a decrease that is worth having.
         hidden = (self.test.negligible > 0) & (decrease > self.test.negligible)
+        hidden &= decrease <= rounding(self.point.value)
+        # So can entries in large units. Those that are unfitted are then seen to move.
+        moved = jnp.abs(self.point.x - old.last.x) > _MUCH * jnp.abs(self.point.x)
+        hidden |= method.descends & self.test.has_unfitted & jnp.any(moved)
         self.run = run._replace(
             idle_epochs=jnp.where(
                 hidden & ~self.test.acceptable & ~self.stalled(), 0, run.idle_epochs
             ),
             unbounded_epochs=jnp.where(self.endless, run.unbounded_epochs + 1, 0),
         )
+
+    def diverged(self) -> jax.Array:
+        return super().diverged() | (self.test.blocked & self.stalled() & ~self.converged())
 
     def no_minimum(self) -> jax.Array:
         """A fall that has come next to overflow leaves no room for a ray, and needs none."""
@@ -154,7 +165,7 @@ class WithoutUnits(Rule):
     def rests_above_start(self) -> jax.Array:
         if self.method.descends:
             return jnp.asarray(False)
-        flat = self.point.grad_norm <= _PLATEAU * jnp.max(self.run.largest_grad)
+        flat = self.point.grad_norm <= _PLATEAU * self.run.largest_grad_norm
         return (self.passed | flat) & (self.rise_above_start > 0)
 
     def _could_end(self) -> jax.Array:

@@ -4,68 +4,84 @@ Conjugate gradients solve H d = -g. Their decrement -g'd rises towards g' H^-1 g
 bounds what is still missing. So they stop as soon as the test of stopping.py is decided either way,
 and the direction is good enough.
 
-On a saddle, g may have no part along the way down. So before a nonconvex problem passes, a second
-solve, the probe, starts from a random vector and looks for negative curvature.
+If only entries in small units are left to fit, those in large units stay fixed. Their rounding
+would otherwise drown the slopes by which the line search judges the step.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from lsos_jax._core.control import repeat
 from lsos_jax._core.numerics import dot, epsilon, finite_or, ratio, sums
-from lsos_jax._core.random import draw_noise
 from lsos_jax._core.trees import select
-from lsos_jax.curvature.preconditioner import usable
+from lsos_jax.curvature.preconditioner import LinearMap, restricted, usable
 from lsos_jax.objectives.curvature import Request
 from lsos_jax.objectives.problem import Point, Problem
-from lsos_jax.objectives.sample import LinearMap
-from lsos_jax.parts.conjugate_gradients import Iterate, conjugate_gradients
+from lsos_jax.parts.conjugate_gradients import Iterate, Solution, conjugate_gradients
+from lsos_jax.solvers.run_off import suspect
+from lsos_jax.solvers.saddles import Probe
 from lsos_jax.solvers.stopping import (
+    ROUNDINGS,
     Progress,
+    Step,
     StoppingTest,
     Verdict,
     least_curvatures,
 )
 
-_MAX_PRODUCTS = 500
-_THOROUGH = 30
-"""The most products spent on what a small residual may hide, such as negative curvature."""
-_FORCING = 0.05
-"""The fraction of the residual that a solve may leave."""
+_MAX_PRODUCTS, _PROBE_PRODUCTS = 500, 30
+_FORCING, _THOROUGH = 0.05, 3e-4
+"""The fraction of the residual that a solve may leave; and that where g is mostly the rounding of
+x, under which the slope of a nearly flat direction can hide."""
+_RESOLUTION = {64: 1e-14, 32: 2e-7}
+"""By the dtype's bits: a column that differs from a combination of others by less than this
+fraction is collinear. So curvature below its square, and a slope below it, are rounding."""
 _FLAT = 1e-3
 """Along a flat direction, the step assumes this fraction of the preconditioner's curvature."""
-_SADDLE_DEPTH = 1e-3
-"""The decrease for which a step off a saddle aims, beside the objective's scale."""
+_LARGER_UNITS = 100
+"""Entries stay fixed if their rows' noise, s_j^2 / D_j, is this many times that of all unfitted."""
 
 
 class Newton(NamedTuple):
     direction: jax.Array
     verdict: Verdict
-    excess: jax.Array
-    """The sum of `StoppingTest.excess`, over the gradient's entries that are not acceptable."""
+    lags: jax.Array
+    """Whether it serves only some entries, whose gain is too small for the value to show."""
     is_saddle: jax.Array
-    num_products: jax.Array
+    num_passes: jax.Array
 
     @classmethod
     def skipped(cls, direction: jax.Array) -> "Newton":
-        verdict, zero = Verdict.untested(direction), jnp.zeros((), direction.dtype)
-        return cls(direction, verdict, zero, jnp.asarray(False), jnp.int32(0))
+        no = jnp.asarray(False)
+        return cls(direction, Verdict.untested(direction), no, no, jnp.int32(0))
 
 
-def newton(test: StoppingTest, precondition: LinearMap) -> Newton:
-    system = _System(test, precondition)
+def newton(test: StoppingTest, precondition: LinearMap, wanted: jax.Array | bool = True) -> Newton:
+    """Under `vmap`, a run that is not `wanted` makes the others wait for no further pass."""
+    system = _System(test, precondition, wanted)
     if test.problem.convex:
-        return system.direction_from(system.solve(probing=False))
+        return system.judged(system.solve())
+    probe = Probe(test)
 
-    def solve_or_probe(carry: tuple[jax.Array, Newton]) -> tuple[tuple[Any, Newton], jax.Array]:
+    def solve_or_probe(
+        carry: tuple[jax.Array, Newton],
+    ) -> tuple[tuple[jax.Array, Newton], jax.Array]:
         """One loop for both, so that the program holds one copy of the Hessian's product."""
         probing, earlier = carry
-        end = system.solve(probing)
-        found = system.direction_from(end)
-        result = select(probing, system.off_saddle(earlier, end), found)
-        return (jnp.asarray(True), result), ~probing & found.verdict.acceptable
+        end = system.solve(probe, probing)
+        found = system.judged(end)
+        is_saddle, is_certain, escape = probe.escape(end)
+        verdict = earlier.verdict.unless(is_certain)
+        probed = earlier._replace(
+            direction=earlier.direction + escape,
+            verdict=verdict._replace(converged=verdict.converged & ~is_saddle),
+            is_saddle=is_saddle,
+            num_passes=earlier.num_passes + end.num_products,
+        )
+        again = wanted & ~probing & found.verdict.acceptable
+        return (jnp.asarray(True), select(probing, probed, found)), again
 
     return repeat(solve_or_probe, (jnp.asarray(False), Newton.skipped(test.grad)))[1]
 
@@ -73,95 +89,122 @@ def newton(test: StoppingTest, precondition: LinearMap) -> Newton:
 class _System:
     """H d = -g on the free entries, at the point of a test."""
 
-    def __init__(self, test: StoppingTest, precondition: LinearMap) -> None:
-        self._test, self._precondition, grad = test, precondition, test.grad
-        self._hessian = test.problem.hessian_at(test.point, test.curvature.diagonal)
-        self._least = least_curvatures(test.problem, test.curvature.diagonal)
-        noise = draw_noise(jnp.uint32(1), jnp.arange(len(grad)), grad.dtype)
-        self._random, self._floor = test.on_free(noise * self._least**0.5), test.floor()
+    def __init__(
+        self, test: StoppingTest, precondition: LinearMap, wanted: jax.Array | bool
+    ) -> None:
+        problem, grad, eps = test.problem, test.grad, epsilon(test.grad)
+        self._test, self._diagonal = test, usable(test.curvature.diagonal)
+        self._resolution = _RESOLUTION[jnp.finfo(grad.dtype).bits]
+        self._hessian = problem.hessian_at(test.point, test.curvature.diagonal)
+        self._least = least_curvatures(problem, self._diagonal, self._resolution**2)
+        self._wanted, self._rounding = wanted, test.rounding(self._hessian, wanted)
 
-    def solve(self, probing: jax.Array | bool) -> Iterate:
-        test, least, eps = self._test, self._least, epsilon(self._least)
-        right_side = select(probing, self._random, test.grad)
-        initial = dot(right_side, right_side / least)
-        # At its floor, g is mostly the rounding of x, which hides the slope of a flat direction.
-        thorough = probing | (test.point.grad_norm <= self._floor)
+        unfitted = self._rounding.unfitted
+        squares = self._squares(test.sizes)
+        units = squares + self._squares(grad) + self._squares(eps * test.diagonal * test.point.x)
+        count, self._row_squares, largest = sums(unfitted, squares, unfitted * units)
+        self._unfitted, self._has_unfitted = unfitted > 0, count > 0
+        fixed = self._has_unfitted & (units > _LARGER_UNITS * largest)
+        self._moving = ~fixed if test.free is None else test.free & ~fixed
+        self._precondition = restricted(precondition, self._moving)
+        # Ten products for each parameter leave nothing but rounding.
+        self._most = min(_MAX_PRODUCTS, 10 * len(grad) + 10)
+
+    def solve(self, probe: Probe | None = None, probing: jax.Array | bool = False) -> Iterate:
+        moving, precondition = self._moving, self._precondition
+        right_side = jnp.where(moving, self._test.grad, 0)
+        if probe is not None:
+            right_side = jnp.where(probing, probe.start, right_side)
+            moving, precondition = probe.widened(moving, precondition, probing)
 
         def enough(now: Iterate) -> jax.Array:
-            """`missing` bounds r' H^-1 r, by which the decrement may still rise."""
-            residual = now.residual
-            missing, unsolved, resolved = sums(
-                residual * (residual / least),
-                test.excess(residual, test.aim, lenient=True),
-                test.resolved(),
-            )
-            aim, acceptable = test.limits(now.largest_curvature)
-            limit = jnp.where(now.decrement > aim, acceptable, aim)
-            passes = (now.decrement + missing <= limit) & (unsolved == 0)
-            decided = probing | passes | (now.decrement > acceptable)
-            small = jnp.where(thorough & (now.num_products < _THOROUGH), eps, _FORCING**2) * initial
-            return ((missing <= small) & decided) | ((resolved == 0) & ~jnp.asarray(probing))
+            probed = now.last.residual_square <= epsilon(right_side) * now.initial_square
+            return select(probing, probed, self._is_enough(now)) | jnp.logical_not(self._wanted)
 
-        # Ten products for each parameter leave nothing but rounding. A solve that ends at
-        # _MAX_PRODUCTS may have left much more, and is at best acceptable.
-        most = min(_MAX_PRODUCTS, 10 * len(least) + 10)
         return conjugate_gradients(
-            lambda v: test.on_free(self._hessian(v)),
+            lambda v: jnp.where(moving, self._hessian(v), 0),
             right_side,
             enough,
-            max_products=select(probing, min(_THOROUGH, most), most),
-            least_curvature=eps**1.5,
-            precondition=self._precondition,
+            max_products=select(probing, min(_PROBE_PRODUCTS, self._most), self._most),
+            least_curvature=self._resolution**2 * self._test.curvature.diagonal,
+            precondition=precondition,
+            restarts=True,
         )
 
-    def direction_from(self, end: Iterate) -> Newton:
-        """A solve may end at a vector p without positive curvature. The step then follows it."""
-        test, slope, square = self._test, end.slope, end.search_square
-        curvature = jnp.abs(end.curvature) * square  # |p'Hp|
-        along_p = slope * ratio(slope, jnp.maximum(curvature, epsilon(slope) ** 2 * square))
-        along_p = jnp.where(jnp.isfinite(curvature), along_p, slope)
-        decrement = end.decrement + jnp.where(end.flat, along_p, 0)
-
-        aim, acceptable = test.limits(end.largest_curvature)
-        by_entry = test.excess(test.grad, test.acceptable, lenient=True)
-        large, excess, unacceptable, unsolved, resolved = sums(
-            test.excess(test.grad, test.aim),
-            test.excess(test.grad, test.acceptable),
-            by_entry,
-            test.excess(end.residual, test.aim, lenient=True)
-            + jnp.minimum(by_entry, test.resolved()),
-            test.resolved(),
+    def _is_enough(self, now: Iterate) -> jax.Array:
+        test, residual, eps = self._test, now.last.residual, epsilon(self._least)
+        reduced = jnp.abs(residual) <= _FORCING * jnp.abs(test.grad)
+        # `certain` bounds r' H^-1 r, by which the decrement may still rise. Without a penalty that
+        # bound is of no use, and H is taken to be at least sqrt(eps) M.
+        certain, unsolved = sums(
+            residual * (residual / self._least),
+            jnp.where(reduced, 0, test.excess(residual, test.aim)),
         )
-        # A large entry is acceptable if rounding explains it and the solve has accounted for it.
-        tolerable = (decrement <= acceptable) & (jnp.minimum(unacceptable, unsolved) == 0)
-        verdict = Verdict(
-            converged=(decrement <= aim) & (large == 0) & (end.num_products < _MAX_PRODUCTS),
-            acceptable=tolerable | (resolved == 0),
-            negligible=aim,
-            floor=self._floor,
-        )
-        assumed = jnp.fmax(finite_or(curvature, square), _FLAT * square)
-        onward = jnp.where(end.flat & ~verdict.acceptable, ratio(slope, assumed), 0)
-        direction = end.direction + onward * end.search
-        return Newton(direction, verdict, excess, jnp.asarray(False), end.num_products)
+        missing = jnp.minimum(certain, now.last.residual_square / now.largest_curvature / eps**0.5)
 
-    def off_saddle(self, found: Newton, probe: Iterate) -> Newton:
-        """If the probe has met negative curvature, add a step along it.
+        step = self._step(now.last, now)
+        aim, acceptable = (test.limit(a, step.correction) for a in (test.aim, test.acceptable))
+        room = jnp.where(step.decrement > aim, acceptable, aim) - step.decrement
+        at_floor = step.decrement <= (ROUNDINGS * eps) ** 2 * (self._row_squares + test.x_square)
+        passes = jnp.where(at_floor, certain, missing) <= room
+        left = ratio(now.last.residual_square, now.initial_square)
+        thorough = (left <= _THOROUGH**2) & ((missing <= room) | (room < 0))
+        decided = ~test.is_near(step) | ((unsolved == 0) & (passes | self._has_unfitted | thorough))
+        return (left <= _FORCING**2) & decided
 
-        The point is then not converged. It stays acceptable, in case no such step lowers the value.
+    def judged(self, end: Iterate) -> Newton:
+        """A solve may end at a vector p without positive curvature. The step then follows it.
+
+        But if the slope along p is rounding too, H is singular, and the solve was done earlier.
         """
-        test = self._test
-        is_saddle = probe.curvature < -test.aim.offset * jnp.maximum(probe.largest_curvature, 0)
-        curvature = jnp.abs(probe.curvature) * probe.search_square
-        length = jnp.sqrt(ratio(_SADDLE_DEPTH * test.point.scale, curvature))
-        downhill = jnp.where(dot(test.grad, probe.search) > 0, -1, 1)
-        return Newton(
-            found.direction + jnp.where(is_saddle, downhill * length, 0) * probe.search,
-            found.verdict._replace(converged=found.verdict.converged & ~is_saddle),
-            found.excess,
-            is_saddle,
-            found.num_products + probe.num_products,
+        test, slope, square, eps = self._test, end.slope, end.search_square, epsilon(end.slope)
+        noise = self._row_squares + jnp.abs(test.point.value) / test.problem.total_rows
+        noise += jnp.where(test.is_exact(), test.x_square, 0)
+        left = sums(self._squares(end.best.residual))[0]
+        singular = end.flat & (left <= self._resolution**2 * noise) & ~self._has_unfitted
+        singular &= jnp.isfinite(end.curvature) & ~self._rounding.cancels
+        step, straight = self._step(select(singular, end.best, end.last), end), end.flat & ~singular
+
+        curvature = jnp.abs(end.curvature) * square  # |p'Hp|
+        along_p = slope * ratio(slope, jnp.maximum(curvature, eps**2 * square))
+        along_p = jnp.where(jnp.isfinite(curvature), along_p, slope)
+        solved = end.num_products < self._most
+        step = step._replace(
+            decrement=step.decrement + jnp.where(straight, along_p, 0), is_whole=solved & ~straight
         )
+        flattest = select(end.flat, (end.search, curvature), (step.vector, step.decrement))
+        verdict = test.verdict(
+            step, self._rounding, suspect(test, *flattest, self._precondition, self._unfitted)
+        )
+        # A solve that has run out of products has left some of the decrement out. If it has had
+        # ten for each parameter, it has failed.
+        verdict = verdict._replace(
+            converged=verdict.converged & solved,
+            acceptable=verdict.acceptable & (solved | (self._most == _MAX_PRODUCTS)),
+        )
+
+        # An entry's part of the step may be no more than the solve's rounding of the larger parts.
+        parts = jnp.abs(step.vector) * (jnp.abs(step.vector) * self._diagonal + jnp.abs(test.grad))
+        direction = jnp.where((parts < eps**1.5 * step.decrement) & ~straight, 0, step.vector)
+        assumed = jnp.fmax(finite_or(curvature, square), _FLAT * square)
+        onward = jnp.where(straight & ~verdict.acceptable, ratio(slope, assumed), 0)
+        return Newton(
+            direction + onward * end.search,
+            verdict,
+            lags=self._has_unfitted & test.is_near(step),
+            is_saddle=jnp.asarray(False),
+            num_passes=end.num_products + self._rounding.passes,
+        )
+
+    def _step(self, solution: Solution, end: Iterate) -> Step:
+        """D is too small if the curvature exceeds it along the step, and that of M anywhere."""
+        vector, decrement = solution.direction, solution.decrement
+        square = dot(vector * self._test.diagonal, vector)
+        correction = jnp.maximum(jnp.minimum(end.largest_curvature, ratio(decrement, square)), 1)
+        return Step(vector, decrement, square, correction, jnp.asarray(False))
+
+    def _squares(self, slopes: jax.Array) -> jax.Array:
+        return slopes * (slopes / self._diagonal)
 
 
 def verdict_at(problem: Problem, point: Point, progress: Progress) -> Verdict:

@@ -1,19 +1,17 @@
-"""The stopping test without units: would a Newton step decrease the objective by anything much?
+"""The stopping test without units: is Newton's step d = -H^-1 g too small to matter?
 
-That decrease is half the Newton decrement g' H^-1 g. With D the Hessian's diagonal and s^2 the
-variance of the rows' gradients, the decrement is negligible if it is at most
+Let D be the Hessian's diagonal, s_j the root mean square of the rows' gradients in entry j, and
+noise = sum_j var_i(g_ij) / D_j. A point passes if both of these hold.
 
-    offset^2 sum_j s_j^2 / D_j  +  precision^2 x'Dx.
+1. The data cannot see the step: g'H^-1 g <= offset^2 noise + precision^2 x'Dx, as in Bates and
+   Watts's relative offset, and it is never more than a small part of a standard error. Failing
+   that, the step must change only the last digits of x, and terms must not cancel.
+2. Each entry of g is small beside its own rows' gradients, or is their rounding. Otherwise a
+   parameter in large units would hide the error of one in small units.
 
-The first term compares the mean gradient with the rows' own, as Bates and Watts's relative offset
-does. The second is what rounding x costs, and serves exact fits, where all gradients vanish.
-
-In such sums, a parameter in large units hides the error of one in small units. So each entry of the
-gradient has to be small by its own standards too.
-
-A point that meets both conditions is `converged`. With looser constants it is `acceptable`, which
-ends a run only once nothing improves any more. newton.py finds the decrement, and running/rules.py
-turns the verdict into a status.
+The point is then `converged`. With looser constants it is `acceptable`, which ends a run only once
+nothing improves any more. newton.py finds the step. running/rules.py turns the verdict into a
+status, after it has made sure that x is not on its way to infinity.
 """
 
 from typing import NamedTuple
@@ -21,9 +19,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.numerics import dot, dots, epsilon, ratio, sums
-from lsos_jax._core.rounding import rounding, rounding_of_x
-from lsos_jax.curvature.preconditioner import usable
+from lsos_jax._core.control import when
+from lsos_jax._core.numerics import dot, dots, epsilon, finite_or, ratio, sums
+from lsos_jax._core.trees import select
+from lsos_jax.curvature.preconditioner import LinearMap, usable
 from lsos_jax.objectives.curvature import Curvature
 from lsos_jax.objectives.problem import Point, Problem
 
@@ -31,33 +30,49 @@ from lsos_jax.objectives.problem import Point, Problem
 class Accuracy(NamedTuple):
     offset: float
     """The error in standard deviations of a row's noise."""
+    errors: float
+    """The most that it may be in standard errors, which are smaller by the root of the rows."""
     precision: float
-    """The relative error of the parameters of an exact fit."""
+    """The relative change of a parameter that counts as its last digits."""
+    exact_precision: float
+    """That of all parameters together in an exact fit, whose conditioning amplifies rounding."""
 
-    def limit(self, noise: jax.Array, extent: jax.Array) -> jax.Array:
-        """The largest decrement that passes, given the two sums."""
-        return self.offset**2 * noise + self.precision**2 * extent
+    def decrement(self, noise: jax.Array, x_square: jax.Array) -> jax.Array:
+        return self.offset**2 * noise + self.precision**2 * x_square
 
 
 _BY_BITS = {
-    64: (Accuracy(1e-6, 3e-13), Accuracy(1e-4, 1e-11)),
-    32: (Accuracy(1e-4, 3e-6), Accuracy(3e-3, 1e-5)),
+    64: (Accuracy(1e-6, 0.1, 3e-13, 3e-13), Accuracy(1e-4, 0.5, 1e-11, 1e-4)),
+    32: (Accuracy(1e-4, 0.1, 1e-6, 1e-6), Accuracy(3e-3, 0.5, 1e-5, 3e-3)),
 }
+ROUNDINGS = 4
+"""The error of x after a step, in units of its last place."""
+_JITTER, _SENSITIVE = 2, 100
+"""A change of x by this many roundings changes an entry of g that is only rounding by at least one
+part in so many. That margin is wide, since the change is random."""
+_VANISHED = 1e-13
+"""A step of this fraction of an entry's largest magnitude so far is nothing. Otherwise an entry
+whose minimiser is zero would never be done."""
 _MUCH = 1e-3
 """The factor by which a solution stands out from a guess: see `looks_solved`."""
-_LARGER, _FAR = 1.004, 2
-"""Factors on the size of x: see `is_credible`."""
-_LAST_DIGITS = 8
-"""The error of a mean gradient, in units of the last place of the rows' own."""
-_INEXACT = {64: 2.0**-48, 32: 2.0**-10}
-"""Below this fraction of x'Dx, an objective is so close a fit that rounding x blurs its values."""
-_PRECISE = 4096
-"""However huge an entry is, its rounding excuses about this fraction of the objective at most."""
 
 
 def accuracies(like: jax.Array) -> tuple[Accuracy, Accuracy]:
     """The one that a run aims for, and the one that is acceptable once it can do no better."""
     return _BY_BITS[jnp.finfo(like.dtype).bits]
+
+
+class Ray(NamedTuple):
+    """A part u of x on which the objective hardly depends, so that it may be running off."""
+
+    part: jax.Array
+    steepest: jax.Array
+    """If the slope at x + u is above this, u is the tangent of a curved valley. Zero if no valley
+    is suspected."""
+
+    @classmethod
+    def none(cls, x: jax.Array) -> "Ray":
+        return cls(jnp.zeros_like(x), jnp.zeros((), x.dtype))
 
 
 class Verdict(NamedTuple):
@@ -67,11 +82,16 @@ class Verdict(NamedTuple):
     """The decrease that is not worth having."""
     floor: jax.Array
     """The gradient norm that rounding alone may cause."""
+    has_unfitted: jax.Array
+    """Whether some entry of g is over its limit, and is more than rounding."""
+    ray: Ray
+    blocked: jax.Array
+    """Whether the step leads to a lower value, at which the gradient is not finite."""
 
     @classmethod
-    def untested(cls, like: jax.Array) -> "Verdict":
-        no, zero = jnp.asarray(False), jnp.zeros((), like.dtype)
-        return cls(no, no, zero, zero)
+    def untested(cls, x: jax.Array) -> "Verdict":
+        no, zero = jnp.asarray(False), jnp.zeros((), x.dtype)
+        return cls(no, no, zero, zero, no, Ray.none(x), no)
 
     def or_earlier(self, converged: jax.Array) -> "Verdict":
         """A test that has passed stands until it is refuted. Later ones may see only rounding."""
@@ -89,17 +109,40 @@ class Progress(NamedTuple):
     """What the run has seen on its way to the point."""
 
     decrease: jax.Array
-    grad_scale: jax.Array
-    """The size that each entry of the gradient had earlier."""
+    largest_x: jax.Array
+    """The largest magnitude of each entry."""
+
+
+class Step(NamedTuple):
+    """Newton's step, as far as conjugate gradients have found it."""
+
+    vector: jax.Array
+    """d"""
+    decrement: jax.Array
+    """-g'd"""
+    square: jax.Array
+    """d'Dd"""
+    correction: jax.Array
+    """The factor of at least one by which D is too small, as when a constant in the loss has
+    misled its estimate."""
+    is_whole: jax.Array
+    """Whether the solve has left nothing out, for want of curvature or of products."""
 
 
 class Rounding(NamedTuple):
-    """Changes of the objective that mean nothing."""
+    """What rounding does at the point."""
 
-    of_x: jax.Array
-    """From the last digits of x."""
-    of_value: jax.Array
-    """From those, and from the rounding of sums."""
+    in_gradient: jax.Array
+    """The entries of g that are over their limits, but change with the last digits of x."""
+    unfitted: jax.Array
+    """One for each other entry that is over its limit, and otherwise zero."""
+    swamps: jax.Array
+    """Whether some entry changes by more than its limit, and by far more than H explains. Terms of
+    the loss then cancel, as those of Student's t do with very many degrees of freedom."""
+    cancels: jax.Array
+    """Whether x'Hx < eps x'Dx. Terms then cancel, and leave less than half of their digits."""
+    passes: jax.Array
+    """Those that it took to find out."""
 
 
 class StoppingTest:
@@ -109,119 +152,158 @@ class StoppingTest:
         aim, acceptable: the two `accuracies`.
         grad: the least subgradient.
         free: the entries that no bound or zero of the l1 term restrains, or None without those.
-        noise: sum_j s_j^2 / D_j over them. The mean of n rows is off by a decrement of noise / n.
-        extent: x'Dx over them.
+        sizes, diagonal: s and D on the free entries, and zero on the others.
+        noise: sum_j var_i(g_ij) / D_j. The mean of n rows is off by a decrement of noise / n.
+        x_square: x'Dx.
     """
 
     def __init__(
         self, problem: Problem, point: Point, curvature: Curvature, progress: Progress
     ) -> None:
         penalty, x = problem.penalty, point.x
-        self.problem, self.point, self.curvature, self._progress = (
-            problem,
-            point,
-            curvature,
-            progress,
-        )
+        self.problem, self.point = problem, point
+        self.curvature, self.progress = curvature, progress
         self.aim, self.acceptable = accuracies(x)
         self.grad = penalty.least_subgradient(x, point.grad)
         self.free = None if penalty.smooth else penalty.free(x, point.grad)
-        self._sizes, self._diagonal = map(self.on_free, (curvature.grad_sizes, curvature.diagonal))
+        self.sizes, self.diagonal = (
+            self.on_free(finite_or(v, 0)) for v in (curvature.grad_sizes, curvature.diagonal)
+        )
         mean = jnp.abs(point.grad - problem.ridge * x)
-        spread = jnp.maximum(self._sizes - mean, 0), ratio(self._sizes + mean, self._diagonal)
-        self.noise, self.extent = dots(spread, (x * self._diagonal, x))
-        # At this extent, rounding x costs the objective's last digit.
-        self._harmless_extent = (jnp.abs(point.value) + jnp.abs(progress.decrease)) / epsilon(x)
+        spread = jnp.maximum(self.sizes - mean, 0), ratio(self.sizes + mean, self.diagonal)
+        self.noise, self.x_square = dots(spread, (x * self.diagonal, x))
 
     def on_free(self, v: jax.Array) -> jax.Array:
         return v if self.free is None else jnp.where(self.free, v, 0)
 
-    def limits(self, correction: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The decrements that are negligible, and acceptable.
+    def verdict(self, step: Step, rounding: Rounding, ray: Ray) -> Verdict:
+        of_step = jnp.where(step.is_whole, step.vector * self.diagonal * step.vector, jnp.inf)
+        squares = jnp.minimum(self.grad * ratio(self.grad, self.diagonal), of_step)
+        excused = rounding.in_gradient & self._is_tiny(squares)
+        is_near = self.is_near(step)
+        is_rounding = is_near & step.is_whole & ~rounding.cancels
+        is_exact = self.is_exact(step.correction)
 
-        D may be too small by some factor, as when a constant in the loss misleads its estimate. The
-        largest curvature that the solve has met in the preconditioner's norm is that `correction`.
+        def passes(accuracy: Accuracy) -> jax.Array:
+            moves = jnp.abs(step.vector) - self._last_digits(accuracy)
+            excess, moved = sums(
+                jnp.where(excused, 0, self.excess(self.grad, accuracy)), jnp.maximum(moves, 0)
+            )
+            short = step.square <= accuracy.exact_precision**2 * self.x_square
+            unseen = step.decrement <= self.limit(accuracy, step.correction)
+            unseen &= ~(rounding.cancels & is_exact)  # the rows' noise is then rounding too
+            small = unseen | (is_rounding & ((moved == 0) | (is_exact & short)))
+            return small & (excess == 0) & ~rounding.swamps
+
+        nothing_left = jnp.abs(self.point.value) <= self.aim.precision**2 * self.x_square
+        return Verdict(
+            converged=passes(self.aim),
+            acceptable=passes(self.acceptable),
+            negligible=self.negligible(step.correction),
+            floor=self._floor(),
+            has_unfitted=sums(rounding.unfitted)[0] > 0,
+            ray=select(is_near & ~nothing_left, ray, Ray.none(ray.part)),
+            blocked=jnp.asarray(False),
+        )
+
+    def limit(self, accuracy: Accuracy, correction: jax.Array) -> jax.Array:
+        """The largest decrement that the data cannot see.
+
+        In squared standard errors, the sampling error of p parameters has a decrement of p, give or
+        take about sqrt(p). The limit is a part of the latter.
         """
-        noise, value = self.noise / jnp.maximum(correction, 1), self.point.value
-        last_digit = epsilon(value) * jnp.clip(self._progress.decrease, 0, jnp.abs(value))
-        acceptable = self.acceptable.limit(noise, self.extent) + last_digit
-        return self.aim.limit(noise, self.extent), acceptable
+        rows, size, noise = self.problem.total_rows, self.problem.size, self.noise / correction
+        most = accuracy.errors**2 / size**0.5 / rows * noise
+        return jnp.minimum(accuracy.decrement(noise, self.x_square), most)
 
-    def excess(self, grad: jax.Array, accuracy: Accuracy, lenient: bool = False) -> jax.Array:
-        """Each entry over its limit, or zero if it is small beside the rows' own, or rounding.
+    def negligible(self, correction: jax.Array) -> jax.Array:
+        """The decrement that passes, or that is rounding if the fit is exact."""
+        return self.limit(self.aim, correction) + self.aim.precision**2 * self.x_square
 
-        This shows the progress of parameters in small units, which no value or norm does.
+    def is_near(self, step: Step) -> jax.Array:
+        """Whether the decrement is acceptable, given the last digits of x and of the value."""
+        value = self.point.value
+        of_value = epsilon(value) * jnp.clip(self.progress.decrease, 0, jnp.abs(value))
+        of_x = self.acceptable.precision**2 * self.x_square
+        return step.decrement <= self.limit(self.acceptable, step.correction) + of_x + of_value
 
-        An entry that dies away or runs off has neither a size nor rows' gradients to go by, only
-        the gradient that it had earlier. A far start inflates that. So just its last digits count,
-        unless the test is `lenient`, which can make a point acceptable, but not converged.
+    def is_exact(self, correction: jax.Array | float = 1) -> jax.Array:
+        """Whether the rows' gradients differ only by rounding. Those of a function never differ."""
+        rounded = (ROUNDINGS * epsilon(self.noise) * correction) ** 2 * self.x_square
+        return (self.noise / self.problem.size <= rounded) | (self.problem.total_rows == 1)
+
+    def excess(self, grad: jax.Array, accuracy: Accuracy) -> jax.Array:
+        """One where abs(g_j) > offset s_j + precision D_j abs(x_j), and otherwise zero."""
+        offset = min(accuracy.offset, accuracy.errors / self.problem.total_rows**0.5)
+        limits = offset * self.sizes + self.diagonal * self._last_digits(accuracy)
+        return jnp.where(jnp.abs(grad) <= limits, 0, jnp.ones_like(limits))
+
+    def rounding(self, hessian: LinearMap, wanted: jax.Array | bool) -> Rounding:
+        """From how the gradient changes with the last digits of x, and how H says that it should.
+
+        That takes two passes, so a convex problem goes without them where they could not matter.
         """
-        earlier = self._progress.grad_scale
-        sizes = jnp.maximum(self._sizes, earlier) if lenient else self._sizes
-        exact = jnp.maximum(self._diagonal * jnp.abs(self.point.x), earlier)
-        slopes, limits = jnp.abs(grad), accuracy.offset * sizes + accuracy.precision * exact
-        return jnp.where(slopes <= limits, 0, jnp.fmax(ratio(slopes, limits), 1))
+        problem, x, eps = self.problem, self.on_free(self.point.x), epsilon(self.grad)
+        excess = self.excess(self.grad, self.acceptable)
+        # For a sum of squares, a standard error is worth 1 / n of the value.
+        visible = (ROUNDINGS * eps) ** 2 * self.x_square * problem.total_rows > abs(
+            self.point.value
+        )
 
-    def resolved(self) -> jax.Array:
-        """One for each entry of the gradient that is more than the last digits of the rows' own.
+        def measure(_: Rounding) -> Rounding:
+            jittered = problem.penalty.project(self.point.x + _JITTER * eps * x)
+            change = jnp.abs(self.on_free(problem.evaluate(jittered).grad - self.point.grad))
+            image = hessian(x)
+            unexplained = change > _SENSITIVE * _JITTER * eps * jnp.abs(image)
+            unexplained &= ~self._is_tiny(change * ratio(change, self.diagonal))
+            swamped, curvature = sums(unexplained * self.excess(change, self.acceptable), x * image)
+            in_gradient = (excess > 0) & (jnp.abs(self.grad) <= _SENSITIVE * change)
+            return Rounding(
+                in_gradient=in_gradient,
+                unfitted=jnp.where(in_gradient, 0, excess),
+                swamps=swamped > 0,
+                cancels=visible & (jnp.abs(curvature) < eps * self.x_square),
+                passes=jnp.int32(2),
+            )
 
-        Without any, a decrement is rounding over a curvature near zero, as on collinear columns.
-        The last digits of x count too, if values are precise enough to show a real decrease.
-        """
-        eps = epsilon(self.grad)
-        least = _INEXACT[jnp.finfo(self.grad.dtype).bits] * self.extent
-        precise = least <= jnp.abs(self.point.value)
-        beyond = jnp.maximum(jnp.abs(self.grad) - _LAST_DIGITS * eps * self._sizes, 0)
-        # beyond^2 <= eps^2 extent D, without the square, which could underflow.
-        limits = ratio(eps * self.extent, beyond) * (eps * self._diagonal)
-        return jnp.where(beyond <= jnp.where(precise, limits, 0), 0, jnp.ones_like(limits))
-
-    def floor(self) -> jax.Array:
-        squares, trace = sums(self._sizes**2, self._diagonal)
-        return epsilon(squares) * jnp.sqrt(squares + self.extent * trace)
-
-    def rounding(self) -> Rounding:
-        value, extent = self.point.value, jnp.minimum(self.extent, self._harmless_extent / _PRECISE)
-        of_value = rounding(value, extent)
-        if self.problem.is_iterative:
-            of_value += self.acceptable.offset**2 * jnp.abs(value)
-        return Rounding(rounding_of_x(extent), of_value)
-
-    def is_credible(self, end: Point, decrease: jax.Array, level: jax.Array) -> jax.Array:
-        """Along a flat direction, slopes are all rounding, and far out so are values.
-
-        So a step that enlarges x must not raise the value, unless it ends `level`, which rounding
-        seldom does. And one that goes far must decrease it by more than the rounding that it adds.
-        Once the size of x does harm, the value must fall visibly, lest many steps add up.
-        """
-        value, extent = self.point.value, dot(end.x * self._diagonal, end.x)
-        added = rounding(value, extent) - rounding(value, _FAR**2 * self.extent)
-        slack, visible = self.rounding()
-        least = jnp.where(extent > self._harmless_extent, visible, 0)
-        confirmed = level | (end.value <= value - least) | (extent <= _LARGER**2 * self.extent)
-        return confirmed & (decrease > added - slack)
+        no = jnp.asarray(False)
+        nothing = Rounding(jnp.zeros_like(x, bool), excess, no, no, jnp.int32(0))
+        if not problem.convex:
+            return measure(nothing)
+        return when(wanted & (visible | (sums(excess)[0] > 0)), measure, nothing)
 
     def nears_zero(self) -> jax.Array:
         """Whether x is lost beside the way that it has come, and the objective shrinks with it."""
-        lost = self.extent <= epsilon(self.extent) * self._progress.decrease
+        lost = self.x_square <= epsilon(self.x_square) * self.progress.decrease
         return lost & (jnp.abs(self.point.value) <= dot(self.grad, self.point.x))
 
+    def _is_tiny(self, squares: jax.Array) -> jax.Array:
+        """Whether steps with these D_j d_j^2 are the last digits of x as a whole."""
+        return squares <= self.acceptable.precision**2 * self.x_square
 
-def least_curvatures(problem: Problem, diagonal: jax.Array) -> jax.Array:
+    def _last_digits(self, accuracy: Accuracy) -> jax.Array:
+        return accuracy.precision * jnp.abs(self.point.x) + _VANISHED * self.progress.largest_x
+
+    def _floor(self) -> jax.Array:
+        squares, trace = sums(self.sizes**2, self.diagonal)
+        return epsilon(squares) * jnp.sqrt(squares + self.x_square * trace)
+
+
+def least_curvatures(problem: Problem, diagonal: jax.Array, fraction: float) -> jax.Array:
     """L for which H >= diag(L) is assumed, so that r' H^-1 r is at most sum_j r_j^2 / L_j.
 
-    It is the penalty's, if the loss is convex; and never less than half the digits can resolve. An
+    It is the penalty's, if the loss is convex; and at least this `fraction` of the diagonal. An
     unpenalised entry among penalised ones, such as an intercept, gets the least of theirs.
     """
-    diagonal, resolved = usable(diagonal), epsilon(diagonal) ** 0.5
+    diagonal = usable(diagonal)
     if not problem.convex:
-        return resolved * diagonal
+        return fraction * diagonal
     fractions = problem.ridge / diagonal
     if problem.num_intercepts:
         few = jnp.sum(fractions == 0, dtype=fractions.dtype) <= problem.num_intercepts
         least = jnp.min(jnp.where(fractions > 0, fractions, 1))
         fractions = jnp.where(fractions > 0, fractions, few * least)
-    return jnp.maximum(fractions, resolved) * diagonal
+    return jnp.maximum(fractions, fraction) * diagonal
 
 
 def looks_solved(problem: Problem, point: Point) -> jax.Array:

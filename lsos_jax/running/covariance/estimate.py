@@ -114,7 +114,7 @@ def _newton_step(
         jnp.sum((each / unit) ** 2) for each in (errors, roots * point.x, slopes, released)
     )
     one_error = noise / jnp.maximum(jnp.sum(around.counted), 1) if problem.has_rows else 1
-    limit = one_error + accuracies(noise)[1].limit(noise * problem.total_rows, extent)
+    limit = one_error + accuracies(noise)[1].decrement(noise * problem.total_rows, extent)
     reach = limit + _MOST_MISFIT * problem.total_rows * one_error + epsilon(extent) * extent
     # Without curvature there is no step, and the gradient itself must be within its noise.
     straight = (around.diagonal == 0) & (jnp.abs(grad) > around.sizes / problem.total_rows**0.5)

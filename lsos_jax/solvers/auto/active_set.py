@@ -55,6 +55,14 @@ class Face(NamedTuple):
         inside = (lower < x + steepest) & (x + steepest < upper)
         return cls(lower, upper, (lower < upper) & (inside | frees_all), steepest)
 
+    def widened(self, penalty: FlatPenalty, wanted: jax.Array) -> "Face":
+        """With room for the entries that stay on a bound, if that is `wanted`."""
+        widens = wanted & (penalty.l1 == 0)
+        return self._replace(
+            lower=jnp.where(widens, penalty.lower, self.lower),
+            upper=jnp.where(widens, penalty.upper, self.upper),
+        )
+
     def completed(self, direction: jax.Array) -> jax.Array:
         return jnp.where(self.free, direction, self.steepest)
 

@@ -14,6 +14,9 @@ _NIELSEN = 3
 """Over a Gauss-Newton matrix, the damping changes by at most this factor in a step."""
 _OWN_SIZE = 0.01
 """To double an entry counts as at least this fraction of the objective."""
+_UNSEEN = 1e-5
+"""And as this fraction of the present value, however little damping is left. The line search cannot
+see an entry that matters less, which therefore waits for Newton's steps."""
 
 
 def with_scaling(state: AutoState) -> AutoState:
@@ -45,7 +48,11 @@ def damping_of(state: AutoState, estimator: Estimator) -> jax.Array | None:
     if estimator.geodesic:
         scaling = usable(factors * diagonal)
         factors /= jnp.clip(scaling / geometric_mean(scaling), 1 / ALIKE, ALIKE)
-    return damping * factors
+    sizes = jnp.maximum(state.largest_x, jnp.abs(state.point.x))
+    least = ratio(_UNSEEN * jnp.abs(state.point.value), sizes * diagonal * sizes)
+    waits = (state.phase != NEWTON) & (state.scaling > 0)
+    least = jnp.minimum(least, epsilon(least) * jnp.finfo(least.dtype).max)
+    return jnp.maximum(damping * factors, jnp.where(waits, least, 0))
 
 
 def adapted(

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.control import branch, when
-from lsos_jax._core.numerics import dots, nan_unless, ratio, sums
+from lsos_jax._core.control import when
+from lsos_jax._core.numerics import dots, nan_unless, ratio
 from lsos_jax._core.random import seed_from
 from lsos_jax._core.trees import cast_like, select
 from lsos_jax._core.vectors import all_finite
@@ -25,7 +25,7 @@ from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.parts.protocols import Move
 from lsos_jax.solvers.auto.active_set import Face, proximal_step
 from lsos_jax.solvers.auto.damping import adapted, damping_of, with_scaling
-from lsos_jax.solvers.auto.line_search import Found, line_search
+from lsos_jax.solvers.auto.line_search import Found, line_search, visible_decrease
 from lsos_jax.solvers.auto.state import NEWTON, QUASI_NEWTON, STALE, START, AutoState, LastHessian
 from lsos_jax.solvers.newton import Newton, newton
 from lsos_jax.solvers.state import Passes
@@ -43,8 +43,8 @@ _WIDEN, _NARROW = 4, 2
 """The radius in lengths of the last step, if that was taken whole, and if it was shortened."""
 _MARGIN = 16
 """L-BFGS goes this far below the stopping test's limit, so that the first test passes."""
-_PROGRESS = 0.9
-"""A step that shrinks the gradient's unacceptable entries by this factor is an improvement."""
+_SEEN = 8
+"""The radius leaves a step at least this many times the decrease that the value can show."""
 _POOR = 1e-4
 """A shortened step has failed if it makes less than this fraction of its predicted decrease."""
 
@@ -70,6 +70,8 @@ class Outcome(NamedTuple):
     """Its search found next to nothing."""
     needs_newton: jax.Array
     """L-BFGS has stopped paying; or Newton's step was so small that the next may end the run."""
+    lags: jax.Array
+    """It was for entries whose gain the value cannot show, however far they have moved."""
 
 
 class Iteration:
@@ -85,17 +87,17 @@ class Iteration:
         state, point = with_scaling(state), old.point
 
         # 2. Find a direction. Newton's also makes the stopping test.
-        progress = Progress(old.initial_value - point.value, old.grad_scale)
+        progress = Progress(old.initial_value - point.value, old.largest_x)
         test = StoppingTest(self._sample(old.level), point, state.curvature, progress)
         direction, gamma, face, solve, inverse = self._propose(state, test)
-        verdict = solve.verdict.or_earlier(old.verdict.converged & ~solve.is_saddle)
+        verdict = solve.verdict.or_earlier(old.verdict.converged & ~solve.is_saddle & ~solve.lags)
         weighted = direction * usable(state.curvature.diagonal)
         decrement, square_length = dots((-test.grad, direction), (weighted, direction))
 
         # 3. If L-BFGS sees too little left on these rows, take more rows, or else turn to Newton.
         noise = gamma * test.noise
         exhausted = (old.phase == QUASI_NEWTON) & ~(
-            _MARGIN * decrement > test.aim.limit(noise, test.extent)
+            _MARGIN * decrement > test.negligible(1 / gamma)
         )
         level, new_rows = old.level, old.phase == START
         if level is not None:
@@ -110,6 +112,8 @@ class Iteration:
         # residuals, if the objective has any.
         length = jnp.sqrt(square_length)
         room = jnp.where(old.radius > 0, ratio(old.radius, length), ratio(point.scale, decrement))
+        visible = visible_decrease(test)
+        room = jnp.maximum(room, ratio(_SEEN * visible, decrement))
         cut = jnp.where((room > 0) & (room < 1) & ~verdict.acceptable, room, 1)
         bend = None
         if self.estimator.geodesic:
@@ -129,27 +133,29 @@ class Iteration:
             path,
             wanted=~exhausted,
             only_evaluate=new_rows,
-            strict=verdict.acceptable & (solve.excess == 0),
-            off_saddle=solve.is_saddle,
+            strict=verdict.acceptable & (decrement <= verdict.negligible),
+            solve=solve,
             bend=bend,
         )
-        visible = test.rounding().of_value
         failed = searches & (found.step < 1) & ~(found.decrease > visible + _POOR * cut * decrement)
         improved = found.decrease > visible + verdict.negligible
-        improved |= self._has_less_excess(found.point, test, solve.excess)
+        # Newton's model misleads if its step has to be shortened, as it does in a curved valley.
+        improved |= (found.step < 1) & (found.decrease > verdict.negligible) & verdict.acceptable
         needs_newton = exhausted | failed | (searches & ~improved & (old.phase == NEWTON))
 
         # 5. Learn from the step. A clear decrease refutes the verdict, which is also void on
         # other rows.
-        passes = self._count(old.passes, old.level, renewal_passes + solve.num_products)
+        part = jnp.where(verdict.ray.part != 0, verdict.ray.part + (found.point.x - point.x), 0)
+        verdict = verdict._replace(ray=verdict.ray._replace(part=part))
+        passes = self._count(old.passes, old.level, renewal_passes + solve.num_passes)
         state = state._replace(
             k=old.k + (~exhausted & (old.phase != START)),
             num_rejected=old.num_rejected + (searches & (found.step == 0)),
             passes=self._count(passes, level, found.trials),
             point=found.point,
             curvature=found.curvature or state.curvature,
-            grad_scale=_grad_scale(state),
-            verdict=verdict.unless(improved | new_rows),
+            largest_x=jnp.maximum(old.largest_x, jnp.abs(point.x)),
+            verdict=verdict.unless(improved | new_rows)._replace(blocked=found.blocked),
             level=level,
         )
         state = self._with_radius(state, found, cut * length, searches & ~failed)
@@ -157,7 +163,15 @@ class Iteration:
             damping = adapted(old.damping, self.estimator, found, cut, decrement, square_length)
             state = state._replace(damping=jnp.where(searches, damping, old.damping))
         state = self._with_pair_and_phase(
-            state, point, found, Outcome(new_rows, failed, needs_newton)
+            state,
+            point,
+            found,
+            Outcome(
+                new_rows,
+                failed,
+                needs_newton,
+                (old.phase == NEWTON) & ~verdict.acceptable & ~improved,
+            ),
         )
         move = Move(found.step, found.step > 0, jnp.where(found.step < 1, found.trials - 1, 0))
         return cast_like(self._checked_against_start(state, old), old), move
@@ -177,7 +191,8 @@ class Iteration:
         if estimator.free:
             return state, jnp.int32(0)
         exact: jax.Array | bool = False
-        passes: jax.Array | float = estimator.passes
+        negative = point.value < 0
+        passes = estimator.passes + negative * estimator.probe_passes
         if last is not None and estimator.hessian_passes is not None:
             is_newton, was_needed = state.phase == NEWTON, last.passes > 0
             paid_for = state.passes.whole - last.passes >= self.problem.size
@@ -193,7 +208,7 @@ class Iteration:
         def renew(_: Curvature) -> Curvature:
             damping = state.damping
             settled = damping is None or (damping < _LITTLE_DAMPING) | (state.phase == NEWTON)
-            request = Request(point.scale, seed_from(key, state.k), settled, exact)
+            request = Request(point.scale, seed_from(key, state.k), settled, exact, negative)
             return estimator(self._sample(state.level).around(point), request)
 
         state = state._replace(curvature=when(renews, renew, state.curvature), last_hessian=last)
@@ -218,11 +233,13 @@ class Iteration:
 
         def by_newton(_: Newton) -> Newton:
             """No step is small beside a minimiser of zero. So try zero, once for each new M."""
-            found = newton(test, inverse)
+            found = newton(test, inverse, is_newton)
             tries_zero = test.nears_zero() & ~found.verdict.acceptable & (state.age == 0)
             return found._replace(direction=jnp.where(tries_zero, -state.point.x, found.direction))
 
         found = when(is_newton, by_newton, Newton.skipped(direction))
+        if face is not None and self.penalty.bounded and not self.problem.convex:
+            face = face.widened(self.penalty, found.is_saddle)
         return Proposal(found.direction, gamma, face, found, inverse)
 
     def _bend(
@@ -243,15 +260,6 @@ class Iteration:
         bend = when(wanted, lambda _: -inverse(self.estimator.curving(sample, step)) / 2, zeros)
         (square,) = dots((bend * usable(state.curvature.diagonal), bend))
         return jnp.where(square < length**2, bend, 0)
-
-    def _has_less_excess(self, end: Point, test: StoppingTest, before: jax.Array) -> jax.Array:
-        """Whether Newton's step has served a parameter whose units are too small for the value."""
-
-        def compare() -> jax.Array:
-            grad = self.penalty.least_subgradient(end.x, end.grad)
-            return sums(test.excess(grad, test.acceptable))[0] < _PROGRESS * before
-
-        return branch(before > 0, compare, jnp.asarray(False))
 
     def _next_level(self, state: AutoState, signal: jax.Array, exhausted: jax.Array) -> jax.Array:
         """Take four times the rows once the decrement is within the sample's own error.
@@ -278,7 +286,7 @@ class Iteration:
     ) -> AutoState:
         """Store the L-BFGS pair, choose the next phase, and decide whether M is stale."""
         estimator, new, age = self.estimator, found.point, state.age + 1
-        new_rows, failed, needs_newton = outcome
+        new_rows, failed, needs_newton, lags = outcome
         size = _size(state, old, new)
 
         # Renew M after a step that has changed much, when it is old, and for the stopping test.
@@ -292,6 +300,7 @@ class Iteration:
         needs_newton |= is_old & (age >= self.problem.size)
         needs_newton |= (state.phase == START) & looks_solved(self.problem, new)
         stale = outdated | is_old | (needs_newton & (state.phase != NEWTON))
+        stale |= lags & (found.step > 0)
 
         # After a long step, or a shortened one, a new dense M knows better than the pairs.
         misleading = (found.decrease > estimator.large_decrease * size) | (found.step < 1)
@@ -338,9 +347,3 @@ class Iteration:
 def _size(state: AutoState, before: Point, after: Point | None = None) -> jax.Array:
     """The objective's size: |f|, or the decrease so far, which no constant in the loss inflates."""
     return jnp.clip(state.initial_value - (after or before).value, 0, jnp.abs(before.value))
-
-
-def _grad_scale(state: AutoState) -> jax.Array:
-    """The first size counts, not the largest: a step may overshoot in a term too small to see."""
-    sizes = jnp.fmax(state.curvature.grad_sizes, jnp.abs(state.point.grad))
-    return jnp.where((state.grad_scale > 0) | state.awaits_sample, state.grad_scale, sizes)

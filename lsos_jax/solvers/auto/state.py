@@ -50,8 +50,8 @@ class AutoState(NamedTuple):
     """The curvature by which each entry is damped, if M is cheap enough to follow every step."""
     radius: jax.Array
     """The longest first trial, in the norm of D. Zero before the first step."""
-    grad_scale: jax.Array
-    """The first size of each entry of the gradient, or zero while it has had none."""
+    largest_x: jax.Array
+    """The largest magnitude that each entry has had."""
     verdict: Verdict
     """That of the stopping test, if the last iteration was Newton's."""
     level: jax.Array | None
@@ -81,7 +81,7 @@ class AutoState(NamedTuple):
             damping=zero + estimator.first_damping if damped else None,
             scaling=zeros if estimator.interval == 1 and not problem.convex else None,
             radius=zero,
-            grad_scale=zeros,
+            largest_x=zeros,
             verdict=Verdict.untested(x),
             level=count if sampled else None,
             start=x if sampled else None,
