@@ -150,8 +150,9 @@ def _is_credible(
     """Along a flat direction, slopes are all rounding, and far out so are values.
 
     So a step that enlarges x must not raise the value, unless it ends `level`, which rounding
-    seldom does. And one that goes far must decrease it by more than the rounding that it adds.
-    Once the size of x does harm, the value must fall visibly, lest many steps add up.
+    seldom does. And one that goes far must gain more than the rounding that it adds, by its
+    slopes and by its values. Once the size of x does harm, the value must fall visibly, lest
+    many steps add up.
     """
     value, eps, x_square = test.point.value, epsilon(decrease), dot(end.x * test.diagonal, end.x)
 
@@ -162,7 +163,9 @@ def _is_credible(
 
     least = jnp.where(x_square > _harmless(test), visible_decrease(test), 0)
     confirmed = level | (end.value <= value - least) | (x_square <= _LARGER**2 * test.x_square)
-    return confirmed & (decrease > noise(x_square) - noise(_FAR**2 * test.x_square))
+    added = noise(x_square) - noise(_FAR**2 * test.x_square)
+    confirmed &= (added <= 0) | (value - end.value + rounding(value) > added)
+    return confirmed & (decrease > added)
 
 
 def _harmless(test: StoppingTest) -> jax.Array:
