@@ -57,7 +57,7 @@ def no_tail(*_):
     return rays.Tail(np.False_, np.False_)
 
 
-def unprobed(_, diagonal, *__):
+def unprobed(diagonal, *_):
     return diagonal, np.zeros(diagonal.shape, bool)
 
 
