@@ -238,6 +238,27 @@ def two_units():
         yield Case(f"seed {seed}", objective, start, lsos.dataset(X, Y), is_solution)
 
 
+def two_curves():
+    """Two decays in one float32 sum, with sizes 1e7 to 1e12 apart."""
+
+    def term(at):
+        return lsos.nonlinear_least_squares(
+            lambda p, r: p[at, 0] * jnp.exp(-p[at, 1] * r[0]) - r[1]
+        )
+
+    objective, t = lsos.sum_of({"a": term(0), "b": term(1)}), np.linspace(0, 5, 60, dtype="f4")
+    for power in range(7, 13):
+        y = np.exp(-0.7 * t) + np.random.default_rng(power).normal(0, 0.02, 60)
+        right = scipy.optimize.curve_fit(lambda t, a, b: a * np.exp(-b * t), 1.0 * t, y)[0]
+        sizes = np.array([[1e3, 1], [10.0 ** (3 - power), 1]])
+        data = {
+            name: (t, np.float32(size * y)) for name, size in zip("ab", sizes[:, 0], strict=True)
+        }
+        is_solution = functools.partial(np.allclose, sizes * right, rtol=3e-3, atol=0)
+        for start in np.ones((2, 2)), sizes * [1, 2]:
+            yield Case(f"1e{power}", objective, np.float32(start), data, is_solution)
+
+
 def groups():
     """In float32, a few rare groups with small counts beside common ones with large counts."""
     labels = np.r_[np.arange(3000) % 10, np.repeat(np.arange(10, 30), 3)]
@@ -433,6 +454,6 @@ FAMILIES = {
         *(regressions, classics, one_row, large_rows, likelihoods, far_starts, two_units),
         *(many_rows, layers, saddles, zero_minimisers, linear, wide, nonsmooth, tall_nonsmooth),
         *(additive, stiff, curve_fits, graphs, interpolation, odes),
-        *(groups, plateaus, no_minimum, absolute),
+        *(two_curves, groups, plateaus, no_minimum, absolute),
     )
 }

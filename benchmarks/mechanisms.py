@@ -94,7 +94,7 @@ SWITCHES = {
     "probe": ("saddles", method, "newton", as_convex),
     "zero": ("zero_minimisers", StoppingTest, "nears_zero", lambda self: np.False_),
     "entries": ("two_units", StoppingTest, "excess", lambda self, grad, *_, **__: 0 * grad),
-    "fixed-entries": ("groups", newton, "_LARGER_UNITS", np.inf),
+    "fixed-entries": ("two_curves", newton, "_LARGER_UNITS", np.inf),
     "diagonal-probes": ("groups", general_curvature, "_probed", unprobed),
     "waiting": ("plateaus", damping, "_UNSEEN", 0),
     "tails": ("no_minimum", rules, "tail_along", no_tail),
