@@ -176,9 +176,12 @@ def test_code_outside_the_trace_sees_a_variable_as_it_is_now(make, wrap):
         assert objective.value(0.0, Y) == pytest.approx(np.mean((Y + total) ** 2))
 
 
-@pytest.mark.parametrize(
-    "make", [as_batching_rule, pytest.param(jax.custom_batching.sequential_vmap, marks=slow)]
-)
+def as_sequential(function):
+    """It is wrapped anew each time, since JAX 0.12 keeps its trace of the wrapped function."""
+    return lambda x: jax.custom_batching.sequential_vmap(lambda x: function(x))(x)
+
+
+@pytest.mark.parametrize("make", [as_batching_rule, pytest.param(as_sequential, marks=slow)])
 def test_a_custom_vmap_compiles_again_only_if_its_rule_has_changed(make):
     mapped = make(lambda x: jnp.tanh(gain * x))
     solver = lsos.saga(lsos.finite_sum(lambda w, row: square(w, (mapped(row[0]), row[1]))))
