@@ -40,7 +40,10 @@ def test_it_solves_what_scipy_solves_and_claims_no_more(residuals):
     costs = [np.sum(compiled(end) ** 2) / 2 for end in ends]
     assert results[0].status == Status.CONVERGED
     assert costs[0] <= scipy_from(start) * (1 + 1e-6) + 1e-20
-    assert len(ends) >= (2 if residuals is hard.biggs else 3)  # 19 of the 20 far starts
+    # The farthest start of Powell's is in a valley that falls towards 2.5e-9 and has no minimum.
+    assert len(ends) >= (2 if residuals in (hard.biggs, hard.powell_badly_scaled) else 3)
+    if residuals in (hard.box, hard.powell_badly_scaled):
+        assert max(costs) < 1e-20
     for end, cost in zip(ends, costs, strict=True):
         assert cost <= scipy_from(end) * (1 + 1e-6) + 1e-20
 
