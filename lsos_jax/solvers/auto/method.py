@@ -70,8 +70,8 @@ class Outcome(NamedTuple):
     """Its search found next to nothing."""
     needs_newton: jax.Array
     """L-BFGS has stopped paying; or Newton's step was so small that the next may end the run."""
-    lags: jax.Array
-    """It was for entries whose gain the value cannot show, however far they have moved."""
+    undecided: jax.Array
+    """It was Newton's, and has neither passed the test nor gained anything visible."""
 
 
 class Iteration:
@@ -286,7 +286,7 @@ class Iteration:
     ) -> AutoState:
         """Store the L-BFGS pair, choose the next phase, and decide whether M is stale."""
         estimator, new, age = self.estimator, found.point, state.age + 1
-        new_rows, failed, needs_newton, lags = outcome
+        new_rows, failed, needs_newton, undecided = outcome
         size = _size(state, old, new)
 
         # Renew M after a step that has changed much, when it is old, and for the stopping test.
@@ -300,7 +300,7 @@ class Iteration:
         needs_newton |= is_old & (age >= self.problem.size)
         needs_newton |= (state.phase == START) & looks_solved(self.problem, new)
         stale = outdated | is_old | (needs_newton & (state.phase != NEWTON))
-        stale |= lags & (found.step > 0)
+        stale |= undecided & (found.step > 0)
 
         # After a long step, or a shortened one, a new dense M knows better than the pairs.
         misleading = (found.decrease > estimator.large_decrease * size) | (found.step < 1)
