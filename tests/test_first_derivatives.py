@@ -12,6 +12,7 @@ import scipy.stats
 from helpers import KEY, SOLVERS, take_steps
 
 import lsos_jax as lsos
+from lsos_jax._core.calculus import Modes
 from lsos_jax._core.differences import hessian_by_differences
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
@@ -164,3 +165,17 @@ def test_that_needs_no_matrix_of_the_residuals_squared(rule):
     run = jax.jit(lambda data: lsos.solve(solver, np.ones(2), KEY, data))
     memory = run.lower((np.ones((3, 20_000)),) * 2).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 8 * 3 * 20_000 * 500
+
+
+@pytest.mark.parametrize(
+    "operation",
+    [
+        lambda matrix, b: jnp.linalg.solve(matrix, b),
+        lambda matrix, b: jnp.linalg.inv(matrix) @ b,
+        lambda matrix, b: jax.scipy.sparse.linalg.cg(lambda v: matrix @ v, b)[0],
+    ],
+    ids=["solve", "inv", "cg"],
+)
+def test_a_linear_solve_has_all_derivatives(operation):
+    modes = Modes(lambda x: operation(jnp.eye(2) + jnp.outer(x, x), x), jnp.ones(2))
+    assert modes.forward and modes.reverse and modes.linearises

@@ -24,9 +24,9 @@ def inner_programs(equation: Any) -> Iterator[Jaxpr]:
                 yield inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner
 
 
-def uses(jaxpr: Jaxpr, *prefixes: str) -> bool:
-    """Whether the name of any of the program's primitives starts with one of `prefixes`."""
-    return any(equation.primitive.name.startswith(prefixes) for equation in equations(jaxpr))
+def uses(jaxpr: Jaxpr, *names: str) -> bool:
+    """Whether the program has a primitive with one of these names."""
+    return any(equation.primitive.name in names for equation in equations(jaxpr))
 
 
 def used_inputs(jaxpr: Jaxpr) -> list[bool]:
