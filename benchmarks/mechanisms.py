@@ -53,8 +53,8 @@ def as_convex(test, precondition, wanted):
     return system.judged(system.solve())
 
 
-def no_tail(*_):
-    return rays.Tail(np.False_, np.False_)
+def without_doubts(*arguments):
+    return rays.outlook(*arguments[:-1])
 
 
 def unprobed(diagonal, *_):
@@ -97,7 +97,7 @@ SWITCHES = {
     "fixed-entries": ("two_curves", newton, "_LARGER_UNITS", np.inf),
     "diagonal-probes": ("groups", general_curvature, "_probed", unprobed),
     "waiting": ("plateaus", damping, "_UNSEEN", 0),
-    "tails": ("no_minimum", rules, "tail_along", no_tail),
+    "tails": ("no_minimum", rules, "outlook", without_doubts),
     "reweighting": ("absolute", losses.Huber, "model_curvature", losses.Loss.model_curvature),
 }
 

@@ -10,7 +10,7 @@ from lsos_jax._core.rounding import rounding
 from lsos_jax._core.trees import select
 from lsos_jax._core.vectors import all_finite
 from lsos_jax.running.monitor import Run, observe
-from lsos_jax.running.rays import falls_without_end, tail_along
+from lsos_jax.running.rays import outlook
 from lsos_jax.running.result import Status
 from lsos_jax.solvers.method import AnyMethod, Goal, OwnState
 from lsos_jax.solvers.stopping import Progress, looks_solved
@@ -130,12 +130,10 @@ class WithoutUnits(Rule):
         self.passed = self.test.converged | (self.test.acceptable & self._at_rest)
         suspected, ends = run.unbounded_epochs > 0, self.converged() | self.stalled()
         due = suspected | ends | (run.epochs % _UNBOUNDED_INTERVAL == 1)
-        self.endless = falls_without_end(
-            self.problem, self.point, old.last.x, suspected, wanted & due
+        self.endless, is_stranded = outlook(
+            self.problem, self.point, old.last.x, suspected, wanted & due, self.test.doubts
         )
-        tail = tail_along(self.problem, self.point, self.test.ray, wanted & due & ~self.endless)
-        self.endless |= tail.fades
-        self.passed &= ~tail.is_stranded
+        self.passed &= ~is_stranded
         # A constant in the loss can hide, in its rounding, a decrease that is worth having.
         hidden = (self.test.negligible > 0) & (decrease > self.test.negligible)
         hidden &= decrease <= rounding(self.point.value)

@@ -163,7 +163,8 @@ class _System:
         left = sums(self._squares(end.best.residual))[0]
         singular = end.flat & (left <= self._resolution**2 * noise) & ~self._has_unfitted
         singular &= jnp.isfinite(end.curvature) & ~self._rounding.cancels
-        step, straight = self._step(select(singular, end.best, end.last), end), end.flat & ~singular
+        step = self._step(self._or_along_x(select(singular, end.best, end.last)), end)
+        straight = end.flat & ~singular
 
         curvature = jnp.abs(end.curvature) * square  # |p'Hp|
         along_p = slope * ratio(slope, jnp.maximum(curvature, eps**2 * square))
@@ -174,7 +175,7 @@ class _System:
         )
         flattest = select(end.flat, (end.search, curvature), (step.vector, step.decrement))
         verdict = test.verdict(
-            step, self._rounding, suspect(test, *flattest, self._precondition, self._unfitted)
+            step, self._rounding, *suspect(test, *flattest, self._precondition, self._unfitted)
         )
         # A solve that has run out of products has left some of the decrement out. If it has had
         # ten for each parameter, it has failed.
@@ -195,6 +196,18 @@ class _System:
             is_saddle=jnp.asarray(False),
             num_passes=end.num_products + self._rounding.passes,
         )
+
+    def _or_along_x(self, found: Solution) -> Solution:
+        """The best multiple of x, if that gains far more.
+
+        Where terms cancel, x is nearly flat, and the rounding in steep directions can hide its slope
+        from the solve.
+        """
+        x = self._test.on_free(self._test.point.x)
+        slope = dot(self._test.grad, x)
+        t = ratio(-slope, self._rounding.along_x)
+        is_better = (-t * slope > 2 * found.decrement) & ~self._has_unfitted
+        return select(is_better, found._replace(direction=t * x, decrement=-t * slope), found)
 
     def _step(self, solution: Solution, end: Iterate) -> Step:
         """D is too small if the curvature exceeds it along the step, and that of M anywhere."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from lsos_jax._core.numerics import dots, epsilon, ratio, sums
 from lsos_jax.curvature.preconditioner import LinearMap
-from lsos_jax.solvers.stopping import Ray, StoppingTest
+from lsos_jax.solvers.stopping import StoppingTest
 
 _FLAT = 1e-3
 """A direction v is flat if v'Hv is below this fraction of v'Dv."""
@@ -27,9 +27,10 @@ def suspect(
     curvature: jax.Array,
     precondition: LinearMap,
     unfitted: jax.Array,
-) -> Ray:
-    """`flattest` is Newton's step or the vector v that has ended its solve, with v'Hv `curvature`.
+) -> tuple[jax.Array, jax.Array]:
+    """The `part` and `steepest` of `Doubts`.
 
+    `flattest` is Newton's step or the vector v that has ended its solve, with v'Hv `curvature`.
     The first of these is the suspect:
 
     1. the part of x along a long, flat step, if that is most of x;
@@ -61,4 +62,4 @@ def suspect(
     singular = (shrink < jnp.sqrt(eps)) & (shrink * along_iterated > least)
     of_step = jnp.where(stretch * along > least, stretch, 0) * flattest
     part = jnp.where(has_entries, entries, jnp.where(singular, shrink * iterated, of_step))
-    return Ray(jnp.where(is_valley, of_step, part), steepest)
+    return jnp.where(is_valley, of_step, part), steepest

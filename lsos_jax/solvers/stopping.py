@@ -19,8 +19,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core.control import when
+from lsos_jax._core.control import repeat
 from lsos_jax._core.numerics import dot, dots, epsilon, finite_or, ratio, sums
+from lsos_jax._core.random import draw_noise
 from lsos_jax._core.trees import select
 from lsos_jax.curvature.preconditioner import LinearMap, usable
 from lsos_jax.objectives.curvature import Curvature
@@ -62,17 +63,23 @@ def accuracies(like: jax.Array) -> tuple[Accuracy, Accuracy]:
     return _BY_BITS[jnp.finfo(like.dtype).bits]
 
 
-class Ray(NamedTuple):
-    """A part u of x on which the objective hardly depends, so that it may be running off."""
+class Doubts(NamedTuple):
+    """What running/rays.py has to rule out before x counts as a minimum."""
 
     part: jax.Array
+    """A part u of x on which the objective hardly depends, so that it may be running off."""
     steepest: jax.Array
     """If the slope at x + u is above this, u is the tangent of a curved valley. Zero if no valley
     is suspected."""
+    most_rounding: jax.Array
+    """The most by which each entry of g may change with the last digits of x, or zero for any."""
 
     @classmethod
-    def none(cls, x: jax.Array) -> "Ray":
-        return cls(jnp.zeros_like(x), jnp.zeros((), x.dtype))
+    def none(cls, x: jax.Array) -> "Doubts":
+        return cls(jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.zeros_like(x))
+
+    def after(self, step: jax.Array) -> "Doubts":
+        return self._replace(part=jnp.where(self.part != 0, self.part + step, 0))
 
 
 class Verdict(NamedTuple):
@@ -84,14 +91,14 @@ class Verdict(NamedTuple):
     """The gradient norm that rounding alone may cause."""
     has_unfitted: jax.Array
     """Whether some entry of g is over its limit, and is more than rounding."""
-    ray: Ray
+    doubts: Doubts
     blocked: jax.Array
     """Whether the step leads to a lower value, at which the gradient is not finite."""
 
     @classmethod
     def untested(cls, x: jax.Array) -> "Verdict":
         no, zero = jnp.asarray(False), jnp.zeros((), x.dtype)
-        return cls(no, no, zero, zero, no, Ray.none(x), no)
+        return cls(no, no, zero, zero, no, Doubts.none(x), no)
 
     def or_earlier(self, converged: jax.Array) -> "Verdict":
         """A test that has passed stands until it is refuted. Later ones may see only rounding."""
@@ -136,11 +143,12 @@ class Rounding(NamedTuple):
     """The entries of g that are over their limits, but change with the last digits of x."""
     unfitted: jax.Array
     """One for each other entry that is over its limit, and otherwise zero."""
-    swamps: jax.Array
-    """Whether some entry changes by more than its limit, and by far more than H explains. Terms of
-    the loss then cancel, as those of Student's t do with very many degrees of freedom."""
+    change: jax.Array
+    """That of each entry of g with the last digits of x, according to H."""
     cancels: jax.Array
     """Whether x'Hx < eps x'Dx. Terms then cancel, and leave less than half of their digits."""
+    along_x: jax.Array
+    """x'Hx, or infinity if it was not needed."""
     passes: jax.Array
     """Those that it took to find out."""
 
@@ -155,6 +163,7 @@ class StoppingTest:
         sizes, diagonal: s and D on the free entries, and zero on the others.
         noise: sum_j var_i(g_ij) / D_j. The mean of n rows is off by a decrement of noise / n.
         x_square: x'Dx.
+        cost_of_rounding: the decrement that the last digits of x are worth.
     """
 
     def __init__(
@@ -172,37 +181,49 @@ class StoppingTest:
         mean = jnp.abs(point.grad - problem.ridge * x)
         spread = jnp.maximum(self.sizes - mean, 0), ratio(self.sizes + mean, self.diagonal)
         self.noise, self.x_square = dots(spread, (x * self.diagonal, x))
+        self.cost_of_rounding = (ROUNDINGS * epsilon(x)) ** 2 * self.x_square
 
     def on_free(self, v: jax.Array) -> jax.Array:
         return v if self.free is None else jnp.where(self.free, v, 0)
 
-    def verdict(self, step: Step, rounding: Rounding, ray: Ray) -> Verdict:
+    def verdict(
+        self, step: Step, rounding: Rounding, part: jax.Array, steepest: jax.Array
+    ) -> Verdict:
         of_step = jnp.where(step.is_whole, step.vector * self.diagonal * step.vector, jnp.inf)
         squares = jnp.minimum(self.grad * ratio(self.grad, self.diagonal), of_step)
-        excused = rounding.in_gradient & self._is_tiny(squares)
+        is_tiny = self._is_tiny(squares)
+        slopes = jnp.maximum(jnp.abs(self.grad), self.diagonal * jnp.abs(step.vector))
+        errors = self.sizes / self.problem.total_rows**0.5
+        within_error = slopes <= self.acceptable.errors * errors
+        within_error &= slopes * ratio(slopes, self.diagonal) <= self.cost_of_rounding
         is_near = self.is_near(step)
         is_rounding = is_near & step.is_whole & ~rounding.cancels
         is_exact = self.is_exact(step.correction)
 
-        def passes(accuracy: Accuracy) -> jax.Array:
+        def passes(accuracy: Accuracy, ignored: jax.Array | bool) -> jax.Array:
             moves = jnp.abs(step.vector) - self._last_digits(accuracy)
+            excused = ignored | (is_tiny & rounding.in_gradient)
             excess, moved = sums(
-                jnp.where(excused, 0, self.excess(self.grad, accuracy)), jnp.maximum(moves, 0)
+                jnp.where(excused, 0, self.excess(self.grad, accuracy)),
+                jnp.where(ignored, 0, jnp.maximum(moves, 0)),
             )
             short = step.square <= accuracy.exact_precision**2 * self.x_square
             unseen = step.decrement <= self.limit(accuracy, step.correction)
             unseen &= ~(rounding.cancels & is_exact)  # the rows' noise is then rounding too
             small = unseen | (is_rounding & ((moved == 0) | (is_exact & short)))
-            return small & (excess == 0) & ~rounding.swamps
+            return small & (excess == 0)
 
         nothing_left = jnp.abs(self.point.value) <= self.aim.precision**2 * self.x_square
+        tiny = self.acceptable.precision * jnp.sqrt(self.x_square) * jnp.sqrt(self.diagonal)
+        harmless = self._limits(self.acceptable) + step.correction * tiny
+        doubts = Doubts(part, steepest, self.on_free(harmless + _SENSITIVE * rounding.change))
         return Verdict(
-            converged=passes(self.aim),
-            acceptable=passes(self.acceptable),
+            converged=passes(self.aim, False),
+            acceptable=passes(self.acceptable, within_error),
             negligible=self.negligible(step.correction),
             floor=self._floor(),
             has_unfitted=sums(rounding.unfitted)[0] > 0,
-            ray=select(is_near & ~nothing_left, ray, Ray.none(ray.part)),
+            doubts=select(is_near & ~nothing_left, doubts, Doubts.none(part)),
             blocked=jnp.asarray(False),
         )
 
@@ -229,53 +250,50 @@ class StoppingTest:
 
     def is_exact(self, correction: jax.Array | float = 1) -> jax.Array:
         """Whether the rows' gradients differ only by rounding. Those of a function never differ."""
-        rounded = (ROUNDINGS * epsilon(self.noise) * correction) ** 2 * self.x_square
+        rounded = correction**2 * self.cost_of_rounding
         return (self.noise / self.problem.size <= rounded) | (self.problem.total_rows == 1)
 
     def excess(self, grad: jax.Array, accuracy: Accuracy) -> jax.Array:
         """One where abs(g_j) > offset s_j + precision D_j abs(x_j), and otherwise zero."""
-        offset = min(accuracy.offset, accuracy.errors / self.problem.total_rows**0.5)
-        limits = offset * self.sizes + self.diagonal * self._last_digits(accuracy)
-        return jnp.where(jnp.abs(grad) <= limits, 0, jnp.ones_like(limits))
+        return jnp.where(jnp.abs(grad) <= self._limits(accuracy), 0, jnp.ones_like(grad))
 
     def rounding(self, hessian: LinearMap, wanted: jax.Array | bool) -> Rounding:
-        """From how the gradient changes with the last digits of x, and how H says that it should.
-
-        That takes two passes, so a convex problem goes without them where they could not matter.
-        """
-        problem, x, eps = self.problem, self.on_free(self.point.x), epsilon(self.grad)
+        """From H times x, and times x with random signs. Those two passes are spared where they
+        could not matter."""
+        x, eps = self.on_free(self.point.x), epsilon(self.grad)
         excess = self.excess(self.grad, self.acceptable)
         # For a sum of squares, a standard error is worth 1 / n of the value.
-        visible = (ROUNDINGS * eps) ** 2 * self.x_square * problem.total_rows > abs(
-            self.point.value
+        size = jnp.abs(self.point.value)
+        visible = self.cost_of_rounding * self.problem.total_rows > size
+        wanted &= visible | (eps * self.x_square > size) | (sums(excess)[0] > 0)
+
+        def multiply(carry: tuple[jax.Array, ...]) -> tuple[tuple[jax.Array, ...], jax.Array]:
+            passes, _, change = carry
+            factors = draw_noise(jnp.uint32(2), jnp.arange(len(x)), x.dtype)
+            image = self.on_free(hessian(jnp.where(passes == 0, factors, 1) * x))
+            change = jnp.maximum(change, _JITTER * eps * jnp.abs(image))
+            return (passes + 1, dot(x, image), change), passes == 0
+
+        nothing = jnp.int32(0), jnp.full_like(size, jnp.inf), jnp.zeros_like(x)
+        passes, curvature, change = repeat(multiply, nothing, wanted)
+        in_gradient = (excess > 0) & (jnp.abs(self.grad) <= _SENSITIVE * change)
+        return Rounding(
+            in_gradient=in_gradient,
+            unfitted=jnp.where(in_gradient, 0, excess),
+            change=change,
+            cancels=visible & (jnp.abs(curvature) < eps * self.x_square),
+            along_x=curvature,
+            passes=passes,
         )
-
-        def measure(_: Rounding) -> Rounding:
-            jittered = problem.penalty.project(self.point.x + _JITTER * eps * x)
-            change = jnp.abs(self.on_free(problem.evaluate(jittered).grad - self.point.grad))
-            image = hessian(x)
-            unexplained = change > _SENSITIVE * _JITTER * eps * jnp.abs(image)
-            unexplained &= ~self._is_tiny(change * ratio(change, self.diagonal))
-            swamped, curvature = sums(unexplained * self.excess(change, self.acceptable), x * image)
-            in_gradient = (excess > 0) & (jnp.abs(self.grad) <= _SENSITIVE * change)
-            return Rounding(
-                in_gradient=in_gradient,
-                unfitted=jnp.where(in_gradient, 0, excess),
-                swamps=swamped > 0,
-                cancels=visible & (jnp.abs(curvature) < eps * self.x_square),
-                passes=jnp.int32(2),
-            )
-
-        no = jnp.asarray(False)
-        nothing = Rounding(jnp.zeros_like(x, bool), excess, no, no, jnp.int32(0))
-        if not problem.convex:
-            return measure(nothing)
-        return when(wanted & (visible | (sums(excess)[0] > 0)), measure, nothing)
 
     def nears_zero(self) -> jax.Array:
         """Whether x is lost beside the way that it has come, and the objective shrinks with it."""
         lost = self.x_square <= epsilon(self.x_square) * self.progress.decrease
         return lost & (jnp.abs(self.point.value) <= dot(self.grad, self.point.x))
+
+    def _limits(self, accuracy: Accuracy) -> jax.Array:
+        offset = min(accuracy.offset, accuracy.errors / self.problem.total_rows**0.5)
+        return offset * self.sizes + self.diagonal * self._last_digits(accuracy)
 
     def _is_tiny(self, squares: jax.Array) -> jax.Array:
         """Whether steps with these D_j d_j^2 are the last digits of x as a whole."""

@@ -13,7 +13,7 @@ from lsos_jax.running.covariance.classical import Assumptions, classical_covaria
 from lsos_jax.running.covariance.identified import Directions, Surroundings
 from lsos_jax.running.covariance.robust import TooSmall, robust_covariance
 from lsos_jax.running.covariance.sandwich import Sandwich
-from lsos_jax.running.rays import falls_without_end
+from lsos_jax.running.rays import outlook
 from lsos_jax.solvers.stopping import accuracies
 
 _MOST_MISFIT = 0.1
@@ -55,7 +55,7 @@ def estimate(problem: Problem, params: PyTree, clusters: PyTree, formula: Formul
     directions = around.directions()
     step, near, within_reach = _newton_step(problem, point, around, directions)
     inverse = around.inverse(directions, jnp.where(within_reach, step, 0))
-    runs_off = falls_without_end(problem, point, jnp.zeros_like(x), jnp.asarray(False), ~near)
+    runs_off = outlook(problem, point, jnp.zeros_like(x), jnp.asarray(False), ~near).endless
 
     step, assumptions = jnp.where(near, step, 0), Assumptions()
     if robust:

@@ -145,8 +145,7 @@ class Iteration:
 
         # 5. Learn from the step. A clear decrease refutes the verdict, which is also void on
         # other rows.
-        part = jnp.where(verdict.ray.part != 0, verdict.ray.part + (found.point.x - point.x), 0)
-        verdict = verdict._replace(ray=verdict.ray._replace(part=part))
+        verdict = verdict._replace(doubts=verdict.doubts.after(found.point.x - point.x))
         passes = self._count(old.passes, old.level, renewal_passes + solve.num_passes)
         state = state._replace(
             k=old.k + (~exhausted & (old.phase != START)),
