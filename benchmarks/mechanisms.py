@@ -57,7 +57,7 @@ def without_doubts(*arguments):
     return rays.outlook(*arguments[:-1])
 
 
-def unprobed(diagonal, *_):
+def unprobed(_, diagonal, *__):
     return diagonal, np.zeros(diagonal.shape, bool)
 
 

@@ -50,8 +50,8 @@ class Request(NamedTuple):
     network, it belongs to units that have not yet begun to learn."""
     exact: jax.Array | bool = False
     """Whether to form the Hessian itself, if the estimator has `hessian_passes`."""
-    negative: jax.Array | None = None
-    """Whether the objective is below zero, and so no sum of squares."""
+    probes: jax.Array | None = None
+    """Whether to check a sketched diagonal by Hessian products."""
 
     def sizes(self, squares: jax.Array) -> jax.Array:
         """The roots of `squares`, which were divided by the scale to keep them in range."""
@@ -63,7 +63,7 @@ class Estimator(abc.ABC):
 
     Attributes:
         passes: the data passes that an estimate takes.
-        probe_passes: the further ones if the objective is `negative`.
+        probe_passes: the further ones for `Request.probes`.
         hessian_passes: the further ones for the Hessian itself, if that can be had and is dear.
             They are zero if every estimate is that Hessian.
         interval: the fewest iterations between two estimates for which their time is well spent.

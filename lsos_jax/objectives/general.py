@@ -10,7 +10,6 @@ from typing import Any, Self, TypeVar
 import jax
 import jax.numpy as jnp
 
-from lsos_jax._core import lookups
 from lsos_jax._core.calculus import AT_ONCE, Modes
 from lsos_jax._core.control import join_over, sum_over
 from lsos_jax._core.cost import costs
@@ -163,7 +162,6 @@ class GeneralProblem(Problem):
         self.row_cost, self.shared_cost = costs(program, by_row)
         self.forward_entries = min(self.size, AT_ONCE) * costs(program, by_row, False)[0].entries
         self.looks_up = self.has_rows and sum(self.row_cost) < self.size
-        self.has_look_ups = uses(program, *lookups.NAMES)
         self.modes = self._modes_of(program, shared)
         self.has_reverse_mode, self.is_iterative = self.modes.reverse, uses(program, "while")
 

@@ -79,7 +79,7 @@ class DenseMatrix(DenseBlocks):
         self._sketched = problem.has_rows and problem.total_rows >= size
         if self._sketched:
             self.interval = 1 if problem.total_rows * size**2 <= _CHEAP else 5
-            self.passes, self.probe_passes = _sketch_passes(problem)
+            self.probe_passes = 0 if problem.residuals_a_row else _PROBES
         else:
             self.passes = size + 1
             self.interval = 1 if size * (problem.work + size**2) <= _CHEAP else 20
@@ -112,7 +112,7 @@ class DenseMatrix(DenseBlocks):
             return dot(found.T, found), squares
 
         matrix, squares = map(problem.sum_shards, sample.total(sums))
-        diagonal, alone = _probed(diagonal_of(matrix), sample, ridge, request)
+        diagonal, alone = _probed(self, diagonal_of(matrix), sample, ridge, request)
         matrix = jnp.where(alone[:, None] | alone[None], 0, matrix)
         return matrix, diagonal, request.sizes(squares)
 
@@ -122,12 +122,12 @@ class KroneckerFactors(Estimator):
         costs = problem.work, sum(problem.row_cost) * couples
         self.problem, self._layers = problem, Layers(problem.shapes, problem.num_rows, *costs)
         self.interval = max(self.interval, 2 * self._layers.price)
-        self.passes, self.probe_passes = _sketch_passes(problem)
+        self.probe_passes = 0 if problem.residuals_a_row else _PROBES
 
     def measure(self, sample: Any, ridge: jax.Array, request: Request) -> Estimate:
         sums = sample.total(lambda block: sketches(block, self._layers.num_sketches, request))
         found, squares = map(self.problem.sum_shards, sums)
-        diagonal, _ = _probed(finite_or(sum_rows(found**2), 0), sample, ridge, request)
+        diagonal, _ = _probed(self, finite_or(sum_rows(found**2), 0), sample, ridge, request)
         return Estimate(diagonal, request.sizes(squares), rows=found)
 
     def form(self, estimate: Estimate, ridge: jax.Array, request: Request) -> Preconditioner:
@@ -178,21 +178,14 @@ def positive_hessian(
     return dot(vectors * jnp.abs(values)[None, :], vectors.T), diagonal
 
 
-def _sketch_passes(problem: "GeneralProblem") -> tuple[int, int]:
-    """Those that are always taken, and the further ones for a negative objective."""
-    if problem.residuals_a_row:
-        return 1, 0
-    return (1 + _PROBES, 0) if problem.has_look_ups else (1, _PROBES)
-
-
 def _probed(
-    diagonal: jax.Array, sample: Any, ridge: jax.Array, request: Request
+    estimator: Estimator, diagonal: jax.Array, sample: Any, ridge: jax.Array, request: Request
 ) -> tuple[jax.Array, jax.Array]:
     """A sketched `diagonal`, with H_jj for the entries that H couples to no others; and those.
 
-    Sketches take a loss for a square. For a negative one, such as exp(m) - y m, they can be off
-    by another large factor in each group of rows. And their noise couples the groups of a look-up,
-    so that a large one throws a small one far off. Where (H v)_j / v_j is the same for three random
+    Sketches take a loss for a square. For one such as exp(m) - y m, they can be off by another
+    large factor in each group of rows. And their noise couples the groups, so that one in large
+    units throws one in small units far off. Where (H v)_j / v_j is the same for three random
     vectors v, it is H_jj.
     """
 
@@ -208,11 +201,9 @@ def _probed(
         return jnp.where(alone, first, diagonal), alone
 
     sketched = diagonal, jnp.zeros_like(diagonal, bool)
-    if sample.problem.residuals_a_row:
+    if request.probes is None or not estimator.probe_passes:
         return sketched
-    if sample.problem.has_look_ups:
-        return probe(sketched)
-    return sketched if request.negative is None else when(request.negative, probe, sketched)
+    return when(request.probes, probe, sketched)
 
 
 def _not_straight(diagonal: jax.Array, sizes: jax.Array, request: Request) -> jax.Array:

@@ -27,8 +27,8 @@ _FAINT = 1e-3
 """A slope has faded at this fraction of its size at the ray's origin."""
 _BACK, _NOISE = 3, 100
 """It is back at this multiple of the slope ahead of x, plus so many roundings of that size."""
-_MOST_STEPS = 120
-"""Each shortens a ray by the root of two."""
+_ORIGIN, _WIDTH = -60, 0.5
+"""As powers of two: the size of a part that stands for zero, and the last bracket's ratio."""
 _JITTERS = 2, -2, 4, -4
 """Changes of x, in units of its last place."""
 
@@ -174,20 +174,25 @@ def _exponent(steps: jax.Array) -> jax.Array:
     return steps / 2 - 4 + (steps / 12) ** 5
 
 
-class _Slopes(NamedTuple):
+class _Bracket(NamedTuple):
     goes_on: jax.Array
     steps: jax.Array
     ahead: jax.Array
+    """The slope at t = 2."""
     origin: jax.Array
-    last: jax.Array
+    """That next to t = 0."""
+    back: jax.Array
+    """That at t = 2^low, where it is back. At t = 2^high it is not."""
+    low: jax.Array
+    high: jax.Array
 
 
 class _Tail(_Walk):
     """Is x in a tail along x + (t - 1) u, where u is a part of x?
 
     The slope at t = 2 must be next to nothing beside that at t = 0, which at a minimum it is not. A
-    loss may also be zero beyond some point, as a hinge is. So t then falls from one until the slope
-    is back, and in a tail it comes back faintly at first.
+    loss may also be zero beyond some point, as a hinge is. So bisection finds where the slope comes
+    back, which in a tail it does faintly at first.
     """
 
     def __init__(self, problem: Problem, point: Point, doubts: Doubts) -> None:
@@ -195,32 +200,34 @@ class _Tail(_Walk):
         self._part = jnp.where(_is_loose(penalty, doubts.part) & (penalty.l1 == 0), doubts.part, 0)
         self._x, self._steepest = point.x, doubts.steepest
         self._unseen = _UNSEEN * jnp.abs(point.value) / problem.total_rows
-        self.start = _Slopes(sums(jnp.abs(self._part))[0] > 0, zero, zero, zero, zero)
+        (size,) = sums(jnp.abs(self._part))
+        low = jnp.maximum(_ORIGIN - jnp.log2(1 + size), jnp.finfo(size.dtype).minexp + 1)
+        self.start = _Bracket(size > 0, zero, zero, zero, zero, low, zero + 1)
 
-    def point(self, now: _Slopes) -> jax.Array:
-        exponent = jnp.where(now.steps == 1, -_MOST_STEPS / 2, 1 - now.steps / 2)
-        return self._x - self._part + 2**exponent * self._part
+    def point(self, now: _Bracket) -> jax.Array:
+        return self._x - self._part + 2 ** self._exponent(now) * self._part
 
-    def advanced(self, now: _Slopes, grad: jax.Array) -> _Slopes:
-        slope, steps = dot(grad, self._part), now.steps
-        new = now._replace(
-            steps=steps + 1,
-            ahead=jnp.where(steps == 0, slope, now.ahead),
-            origin=jnp.where(steps == 1, slope, now.origin),
-            last=jnp.where(steps > 1, slope, now.last),
-        )
-        has_faded = _FAINT * jnp.abs(slope) > jnp.abs(finite_or(new.ahead, 0))
-        goes_on = jnp.where(steps == 1, has_faded, ~self._is_back(new) & (steps < _MOST_STEPS))
-        return new._replace(goes_on=jnp.where(steps == 0, ~(slope > self._unseen), goes_on))
+    def advanced(self, now: _Bracket, grad: jax.Array) -> _Bracket:
+        slope, steps, exponent = dot(grad, self._part), now.steps, self._exponent(now)
+        ahead = jnp.where(steps == 0, slope, now.ahead)
+        origin = jnp.where(steps == 1, slope, now.origin)
+        size = jnp.abs(finite_or(ahead, 0))
+        noise = jnp.minimum(_NOISE * epsilon(slope) * jnp.abs(origin), self._unseen)
+        is_back = (steps == 1) | ((steps > 1) & (jnp.abs(slope) > _BACK * size + noise))
+        low, back = select(is_back, (exponent, slope), (now.low, now.back))
+        high = jnp.where(is_back, now.high, exponent)
+        has_faded = (_FAINT * jnp.abs(origin) > size) & (high - low > _WIDTH)
+        goes_on = jnp.where(steps == 0, ~(slope > self._unseen), has_faded)
+        return _Bracket(goes_on, steps + 1, ahead, origin, back, low, high)
 
-    def outlook(self, end: _Slopes) -> Outlook:
-        gradual = self._is_back(end) & (jnp.abs(end.last) < _FAINT * jnp.abs(end.origin))
+    def outlook(self, end: _Bracket) -> Outlook:
+        gradual = jnp.abs(end.back) < _FAINT * jnp.abs(end.origin)
         bends = (self._steepest > 0) & ~(end.ahead <= self._steepest)
-        return Outlook(gradual & (end.last < 0), (gradual & (end.last > 0)) | bends)
+        return Outlook(gradual & (end.back < 0), (gradual & (end.back > 0)) | bends)
 
-    def _is_back(self, now: _Slopes) -> jax.Array:
-        noise = jnp.minimum(_NOISE * epsilon(now.last) * jnp.abs(now.origin), self._unseen)
-        return jnp.abs(now.last) > _BACK * jnp.abs(finite_or(now.ahead, 0)) + noise
+    def _exponent(self, now: _Bracket) -> jax.Array:
+        inside = jnp.where(now.steps == 1, now.low, (now.low + now.high) / 2)
+        return jnp.where(now.steps == 0, now.high, inside)
 
 
 class _Jittered(NamedTuple):

@@ -20,7 +20,7 @@ from lsos_jax.curvature.preconditioner import LinearMap, restricted, usable
 from lsos_jax.objectives.curvature import Request
 from lsos_jax.objectives.problem import Point, Problem
 from lsos_jax.parts.conjugate_gradients import Iterate, Solution, conjugate_gradients
-from lsos_jax.solvers.run_off import suspect
+from lsos_jax.solvers.run_off import doubts_about
 from lsos_jax.solvers.saddles import Probe
 from lsos_jax.solvers.stopping import (
     ROUNDINGS,
@@ -103,7 +103,7 @@ class _System:
         squares = self._squares(test.sizes)
         units = squares + self._squares(grad) + self._squares(eps * test.diagonal * test.point.x)
         count, self._row_squares, largest = sums(unfitted, squares, unfitted * units)
-        self._unfitted, self._has_unfitted = unfitted > 0, count > 0
+        self._has_unfitted = count > 0
         fixed = self._has_unfitted & (units > _LARGER_UNITS * largest)
         self._moving = ~fixed if test.free is None else test.free & ~fixed
         self._precondition = restricted(precondition, self._moving)
@@ -174,9 +174,8 @@ class _System:
             decrement=step.decrement + jnp.where(straight, along_p, 0), is_whole=solved & ~straight
         )
         flattest = select(end.flat, (end.search, curvature), (step.vector, step.decrement))
-        verdict = test.verdict(
-            step, self._rounding, *suspect(test, *flattest, self._precondition, self._unfitted)
-        )
+        doubts = doubts_about(test, step, self._rounding, flattest, self._precondition)
+        verdict = test.verdict(step, self._rounding, doubts)
         # A solve that has run out of products has left some of the decrement out. If it has had
         # ten for each parameter, it has failed.
         verdict = verdict._replace(
@@ -200,8 +199,8 @@ class _System:
     def _or_along_x(self, found: Solution) -> Solution:
         """The best multiple of x, if that gains far more.
 
-        Where terms cancel, x is nearly flat, and the rounding in steep directions can hide its slope
-        from the solve.
+        Where terms cancel, x is nearly flat, and the rounding in steep directions can hide its
+        slope from the solve.
         """
         x = self._test.on_free(self._test.point.x)
         slope = dot(self._test.grad, x)

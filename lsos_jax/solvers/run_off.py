@@ -7,9 +7,11 @@ a valley whose terms cancel, as a exp(-b t) + c tends to a line. running/rays.py
 import jax
 import jax.numpy as jnp
 
+from lsos_jax._core.control import branch
 from lsos_jax._core.numerics import dots, epsilon, ratio, sums
+from lsos_jax._core.trees import select
 from lsos_jax.curvature.preconditioner import LinearMap
-from lsos_jax.solvers.stopping import StoppingTest
+from lsos_jax.solvers.stopping import Doubts, Rounding, Step, StoppingTest
 
 _FLAT = 1e-3
 """A direction v is flat if v'Hv is below this fraction of v'Dv."""
@@ -21,7 +23,28 @@ _SMALL = 1e-2
 """A part u of x has not run anywhere if u'Du is below this fraction of an entry's noise."""
 
 
-def suspect(
+def doubts_about(
+    test: StoppingTest,
+    step: Step,
+    rounding: Rounding,
+    flattest: tuple[jax.Array, jax.Array],
+    precondition: LinearMap,
+) -> Doubts:
+    """`flattest` is Newton's step or the vector v that has ended its solve, with v'Hv."""
+
+    def find() -> Doubts:
+        tiny = test.acceptable.precision * jnp.sqrt(test.x_square) * jnp.sqrt(test.diagonal)
+        most = test.entry_limits(test.acceptable) + step.correction * tiny + rounding.most_change
+        part, steepest = _suspect(test, *flattest, precondition, rounding.unfitted > 0)
+        return Doubts(part, steepest, test.on_free(most))
+
+    nothing_left = jnp.abs(test.point.value) <= test.aim.precision**2 * test.x_square
+    none = Doubts.none(step.vector)
+    found = branch(jnp.any(test.problem.ridge == 0), find, none)  # as in `outlook`
+    return select(test.is_near(step) & ~nothing_left, found, none)
+
+
+def _suspect(
     test: StoppingTest,
     flattest: jax.Array,
     curvature: jax.Array,
@@ -30,7 +53,6 @@ def suspect(
 ) -> tuple[jax.Array, jax.Array]:
     """The `part` and `steepest` of `Doubts`.
 
-    `flattest` is Newton's step or the vector v that has ended its solve, with v'Hv `curvature`.
     The first of these is the suspect:
 
     1. the part of x along a long, flat step, if that is most of x;

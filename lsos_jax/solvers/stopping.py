@@ -14,7 +14,7 @@ nothing improves any more. newton.py finds the step. running/rules.py turns the 
 status, after it has made sure that x is not on its way to infinity.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,6 @@ import jax.numpy as jnp
 from lsos_jax._core.control import repeat
 from lsos_jax._core.numerics import dot, dots, epsilon, finite_or, ratio, sums
 from lsos_jax._core.random import draw_noise
-from lsos_jax._core.trees import select
 from lsos_jax.curvature.preconditioner import LinearMap, usable
 from lsos_jax.objectives.curvature import Curvature
 from lsos_jax.objectives.problem import Point, Problem
@@ -48,9 +47,9 @@ _BY_BITS = {
 }
 ROUNDINGS = 4
 """The error of x after a step, in units of its last place."""
-_JITTER, _SENSITIVE = 2, 100
-"""A change of x by this many roundings changes an entry of g that is only rounding by at least one
-part in so many. That margin is wide, since the change is random."""
+_SENSITIVE = 200
+"""Rounding changes an entry of g by at most as much as a random change of x by this many units of
+its last place does. That margin is wide, since the effects of random signs can cancel."""
 _VANISHED = 1e-13
 """A step of this fraction of an entry's largest magnitude so far is nothing. Otherwise an entry
 whose minimiser is zero would never be done."""
@@ -143,8 +142,8 @@ class Rounding(NamedTuple):
     """The entries of g that are over their limits, but change with the last digits of x."""
     unfitted: jax.Array
     """One for each other entry that is over its limit, and otherwise zero."""
-    change: jax.Array
-    """That of each entry of g with the last digits of x, according to H."""
+    most_change: jax.Array
+    """That which H explains in each entry of g, when the last digits of x change."""
     cancels: jax.Array
     """Whether x'Hx < eps x'Dx. Terms then cancel, and leave less than half of their digits."""
     along_x: jax.Array
@@ -186,25 +185,17 @@ class StoppingTest:
     def on_free(self, v: jax.Array) -> jax.Array:
         return v if self.free is None else jnp.where(self.free, v, 0)
 
-    def verdict(
-        self, step: Step, rounding: Rounding, part: jax.Array, steepest: jax.Array
-    ) -> Verdict:
+    def verdict(self, step: Step, rounding: Rounding, doubts: Doubts) -> Verdict:
         of_step = jnp.where(step.is_whole, step.vector * self.diagonal * step.vector, jnp.inf)
         squares = jnp.minimum(self.grad * ratio(self.grad, self.diagonal), of_step)
-        is_tiny = self._is_tiny(squares)
-        slopes = jnp.maximum(jnp.abs(self.grad), self.diagonal * jnp.abs(step.vector))
-        errors = self.sizes / self.problem.total_rows**0.5
-        within_error = slopes <= self.acceptable.errors * errors
-        within_error &= slopes * ratio(slopes, self.diagonal) <= self.cost_of_rounding
-        is_near = self.is_near(step)
-        is_rounding = is_near & step.is_whole & ~rounding.cancels
+        excused = rounding.in_gradient & (squares <= self.acceptable.precision**2 * self.x_square)
+        is_rounding = self.is_near(step) & step.is_whole & ~rounding.cancels
         is_exact = self.is_exact(step.correction)
 
         def passes(accuracy: Accuracy, ignored: jax.Array | bool) -> jax.Array:
             moves = jnp.abs(step.vector) - self._last_digits(accuracy)
-            excused = ignored | (is_tiny & rounding.in_gradient)
             excess, moved = sums(
-                jnp.where(excused, 0, self.excess(self.grad, accuracy)),
+                jnp.where(excused | ignored, 0, self.excess(self.grad, accuracy)),
                 jnp.where(ignored, 0, jnp.maximum(moves, 0)),
             )
             short = step.square <= accuracy.exact_precision**2 * self.x_square
@@ -213,17 +204,13 @@ class StoppingTest:
             small = unseen | (is_rounding & ((moved == 0) | (is_exact & short)))
             return small & (excess == 0)
 
-        nothing_left = jnp.abs(self.point.value) <= self.aim.precision**2 * self.x_square
-        tiny = self.acceptable.precision * jnp.sqrt(self.x_square) * jnp.sqrt(self.diagonal)
-        harmless = self._limits(self.acceptable) + step.correction * tiny
-        doubts = Doubts(part, steepest, self.on_free(harmless + _SENSITIVE * rounding.change))
         return Verdict(
             converged=passes(self.aim, False),
-            acceptable=passes(self.acceptable, within_error),
+            acceptable=passes(self.acceptable, self._is_drowned(step)),
             negligible=self.negligible(step.correction),
             floor=self._floor(),
             has_unfitted=sums(rounding.unfitted)[0] > 0,
-            doubts=select(is_near & ~nothing_left, doubts, Doubts.none(part)),
+            doubts=doubts,
             blocked=jnp.asarray(False),
         )
 
@@ -253,9 +240,14 @@ class StoppingTest:
         rounded = correction**2 * self.cost_of_rounding
         return (self.noise / self.problem.size <= rounded) | (self.problem.total_rows == 1)
 
+    def entry_limits(self, accuracy: Accuracy) -> jax.Array:
+        """offset s_j + precision D_j abs(x_j), for abs(g_j)."""
+        offset = min(accuracy.offset, accuracy.errors / self.problem.total_rows**0.5)
+        return offset * self.sizes + self.diagonal * self._last_digits(accuracy)
+
     def excess(self, grad: jax.Array, accuracy: Accuracy) -> jax.Array:
-        """One where abs(g_j) > offset s_j + precision D_j abs(x_j), and otherwise zero."""
-        return jnp.where(jnp.abs(grad) <= self._limits(accuracy), 0, jnp.ones_like(grad))
+        """One where an entry is over its limit, and otherwise zero."""
+        return jnp.where(jnp.abs(grad) <= self.entry_limits(accuracy), 0, jnp.ones_like(grad))
 
     def rounding(self, hessian: LinearMap, wanted: jax.Array | bool) -> Rounding:
         """From H times x, and times x with random signs. Those two passes are spared where they
@@ -267,20 +259,20 @@ class StoppingTest:
         visible = self.cost_of_rounding * self.problem.total_rows > size
         wanted &= visible | (eps * self.x_square > size) | (sums(excess)[0] > 0)
 
-        def multiply(carry: tuple[jax.Array, ...]) -> tuple[tuple[jax.Array, ...], jax.Array]:
+        def multiply(carry: Any) -> tuple[Any, jax.Array]:
             passes, _, change = carry
             factors = draw_noise(jnp.uint32(2), jnp.arange(len(x)), x.dtype)
             image = self.on_free(hessian(jnp.where(passes == 0, factors, 1) * x))
-            change = jnp.maximum(change, _JITTER * eps * jnp.abs(image))
+            change = jnp.maximum(change, _SENSITIVE * eps * jnp.abs(image))
             return (passes + 1, dot(x, image), change), passes == 0
 
         nothing = jnp.int32(0), jnp.full_like(size, jnp.inf), jnp.zeros_like(x)
         passes, curvature, change = repeat(multiply, nothing, wanted)
-        in_gradient = (excess > 0) & (jnp.abs(self.grad) <= _SENSITIVE * change)
+        in_gradient = (excess > 0) & (jnp.abs(self.grad) <= change)
         return Rounding(
             in_gradient=in_gradient,
             unfitted=jnp.where(in_gradient, 0, excess),
-            change=change,
+            most_change=change,
             cancels=visible & (jnp.abs(curvature) < eps * self.x_square),
             along_x=curvature,
             passes=passes,
@@ -291,13 +283,12 @@ class StoppingTest:
         lost = self.x_square <= epsilon(self.x_square) * self.progress.decrease
         return lost & (jnp.abs(self.point.value) <= dot(self.grad, self.point.x))
 
-    def _limits(self, accuracy: Accuracy) -> jax.Array:
-        offset = min(accuracy.offset, accuracy.errors / self.problem.total_rows**0.5)
-        return offset * self.sizes + self.diagonal * self._last_digits(accuracy)
-
-    def _is_tiny(self, squares: jax.Array) -> jax.Array:
-        """Whether steps with these D_j d_j^2 are the last digits of x as a whole."""
-        return squares <= self.acceptable.precision**2 * self.x_square
+    def _is_drowned(self, step: Step) -> jax.Array:
+        """The entries whose slope and step are within both a standard error and the rounding of
+        the other entries, as for a zero coefficient in a nearly exact fit."""
+        slopes = jnp.maximum(jnp.abs(self.grad), self.diagonal * jnp.abs(step.vector))
+        errors = self.acceptable.errors / self.problem.total_rows**0.5 * self.sizes
+        return (slopes <= errors) & (slopes * ratio(slopes, self.diagonal) <= self.cost_of_rounding)
 
     def _last_digits(self, accuracy: Accuracy) -> jax.Array:
         return accuracy.precision * jnp.abs(self.point.x) + _VANISHED * self.progress.largest_x

@@ -45,6 +45,8 @@ _MARGIN = 16
 """L-BFGS goes this far below the stopping test's limit, so that the first test passes."""
 _SEEN = 8
 """The radius leaves a step at least this many times the decrease that the value can show."""
+_UNLIKE = 10
+"""A ratio of two entries' standard deviations of noise, beyond which sketches can mislead."""
 _POOR = 1e-4
 """A shortened step has failed if it makes less than this fraction of its predicted decrease."""
 
@@ -190,8 +192,8 @@ class Iteration:
         if estimator.free:
             return state, jnp.int32(0)
         exact: jax.Array | bool = False
-        negative = point.value < 0
-        passes = estimator.passes + negative * estimator.probe_passes
+        probes = _may_differ_in_units(state.curvature) if estimator.probe_passes else None
+        passes = estimator.passes + (0 if probes is None else probes * estimator.probe_passes)
         if last is not None and estimator.hessian_passes is not None:
             is_newton, was_needed = state.phase == NEWTON, last.passes > 0
             paid_for = state.passes.whole - last.passes >= self.problem.size
@@ -207,7 +209,7 @@ class Iteration:
         def renew(_: Curvature) -> Curvature:
             damping = state.damping
             settled = damping is None or (damping < _LITTLE_DAMPING) | (state.phase == NEWTON)
-            request = Request(point.scale, seed_from(key, state.k), settled, exact, negative)
+            request = Request(point.scale, seed_from(key, state.k), settled, exact, probes)
             return estimator(self._sample(state.level).around(point), request)
 
         state = state._replace(curvature=when(renews, renew, state.curvature), last_hessian=last)
@@ -341,6 +343,13 @@ class Iteration:
         return passes.add(
             self.problem, whole=whole, rows=jnp.int32((amount - whole) * self.problem.num_rows)
         )
+
+
+def _may_differ_in_units(curvature: Curvature) -> jax.Array:
+    """Whether the rows' noise s_j^2 / D_j differs much between entries, or is still unknown."""
+    roots = ratio(curvature.grad_sizes, jnp.sqrt(curvature.diagonal))
+    least = jnp.min(jnp.where(roots > 0, roots, jnp.inf))
+    return (least == jnp.inf) | (jnp.max(roots) > _UNLIKE * least)
 
 
 def _size(state: AutoState, before: Point, after: Point | None = None) -> jax.Array:
