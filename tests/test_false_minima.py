@@ -36,6 +36,14 @@ def test_a_group_without_counts_has_no_minimum_until_it_has_one_count(members, d
     assert np.isclose(fitted[:members].sum(), 1, rtol=0.01)
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_tail_is_seen_from_any_distance(dtype):
+    X = np.c_[np.arange(300) < 4, np.ones(300)]
+    data = lsos.dataset(X, np.random.default_rng(0).poisson(3, 300) * (1 - X[:, 0]))
+    for distance in 1e2, 1e10, 1e25:
+        assert fit(lsos.poisson(), [-distance, 0], data, dtype).status == Status.NO_MINIMUM
+
+
 @pytest.mark.slow
 def test_a_group_whose_labels_agree_has_no_minimum():
     rng = np.random.default_rng(0)

@@ -9,6 +9,7 @@ import scipy.sparse.linalg
 from helpers import KEY
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.scipy.stats import poisson
 
 import lsos_jax as lsos
 from lsos_jax import Status
@@ -137,3 +138,39 @@ def test_a_smoother_far_from_zero(level):
 
 def test_the_advice_on_a_stalled_run_names_precision():
     assert "precision" in Status.STALLED.message and "float64" in Status.STALLED.message
+
+
+@pytest.mark.parametrize("large", [1e3, 1e5])
+def test_rare_counts_beside_large_ones_by_dummies_and_the_whole_likelihood(large):
+    rng, groups = np.random.default_rng(0), np.r_[np.arange(2000) % 8, np.arange(48) // 3 + 8]
+    y = np.float32(1 + rng.poisson(np.where(groups < 8, large, 1) * rng.gamma(4, 0.25, 2048)))
+    objective = lsos.finite_sum(lambda p, row: -poisson.logpmf(row[1], jnp.exp(row[0] @ p)))
+    status, params = fit32(objective, np.zeros(24), (np.eye(24, dtype="f4")[groups], y))
+    assert status == Status.CONVERGED
+    right = np.log(np.bincount(groups, y) / np.bincount(groups))
+    np.testing.assert_allclose(params, right, atol=0.01)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("noise", [3e-7, 1e-6, 2e-6])
+def test_zero_coefficients_in_a_nearly_exact_fit(kind, noise):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(ROWS, 2))
+        status, error = regress(kind, X, 1.3 * X[:, 0] + rng.normal(0, noise, ROWS))
+        assert status == Status.CONVERGED
+        assert error < 1 + 2e-7 * ROWS**0.5 / noise  # the last digit of 1.3
+
+
+@pytest.mark.slow
+def test_a_trend_over_a_millisecond_of_unix_time_in_float64():
+    """The column varies in its last four digits, and its slope hides in the rounding of others."""
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        part = rng.random(ROWS)
+        X, y = np.c_[1.7e9 + part / 1000, rng.normal(part, 0.3)], rng.normal(2 * part, 0.5)
+        solver = lsos.lsos_auto(REGRESSIONS["linear"])
+        result = lsos.solve(solver, np.zeros(3), KEY, lsos.dataset(X, y))
+        solve = np.linalg.pinv(X - X.mean(0))[0]
+        assert result.status == Status.CONVERGED
+        assert abs(result.params[0] - solve @ (y - y.mean())) < 0.5 * np.linalg.norm(solve)

@@ -36,21 +36,31 @@ def standard_runs():
 @pytest.mark.parametrize(
     ("name", "operations", "loops"),
     [
-        ("dense", 2500, 18),
-        ("sparse", 2850, 17),
-        ("l1", 2750, 18),
-        ("any loss", 2400, 14),
-        ("network", 2700, 15),
+        ("dense", 2500, 14),
+        ("sparse", 2850, 13),
+        ("l1", 2750, 14),
+        ("any loss", 2400, 12),
+        ("network", 2700, 12),
     ],
 )
 def test_the_lowered_program_is_small(name, operations, loops):
-    """The limits are a few percent above the sizes with the oldest JAX."""
+    """The limits are a few percent above the sizes with JAX 0.10."""
     objective, start, data = standard_runs()[name]
     run = jax.jit(lambda data: lsos.solve(lsos.lsos_auto(objective), start, KEY, data))
     found = re.findall(r"= \"?stablehlo\.(\w+)", run.lower(data).as_text())
     real = [op for op in found if op not in ("constant", "broadcast_in_dim", "convert", "reshape")]
     assert operations / 2 < len(real) <= operations
     assert real.count("while") <= loops
+
+
+@pytest.mark.parametrize(("make", "most"), [(lsos.lsos_auto, 5), (lsos.lsos_bfgs, 10)])
+def test_a_run_holds_few_copies_of_the_loss(make, most):
+    def loss(w, row):
+        matrix = jnp.eye(2) + jnp.outer(w, row[:2]) ** 2
+        return jnp.sum(jnp.linalg.solve(matrix, row[2:4]) ** 2)
+
+    run = jax.jit(lambda data: lsos.solve(make(lsos.finite_sum(loss)), np.ones(2), KEY, data))
+    assert 0 < run.lower(X).compile().as_text().count('target="lapack_dgetrf') <= most
 
 
 def test_xla_does_not_fuse_across_a_materialised_array():

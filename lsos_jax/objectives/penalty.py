@@ -105,6 +105,11 @@ class FlatPenalty:
         """How much the l1 term grows, without the rounding error of its two values."""
         return 0.0 if self.smooth else jnp.sum(self.l1 * (jnp.abs(to) - jnp.abs(x)))
 
+    @property
+    def spares_some(self) -> jax.Array:
+        """Whether some entry has no l2, and so could run off. XLA folds this for a constant l2."""
+        return jnp.any(self.ridge == 0)
+
     def project(self, x: jax.Array) -> jax.Array:
         """The nearest point of the box."""
         if self.smooth:

@@ -4,10 +4,9 @@ Each question is a `_Walk`. They take turns in one loop, so that a program holds
 loss for all of them.
 """
 
-import abc
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +28,8 @@ _BACK, _NOISE = 3, 100
 """It is back at this multiple of the slope ahead of x, plus so many roundings of that size."""
 _ORIGIN, _WIDTH = -60, 0.5
 """As powers of two: the size of a part that stands for zero, and the last bracket's ratio."""
-_JITTERS = 2, -2, 4, -4
-"""Changes of x, in units of its last place."""
+_JITTERS = 4
+"""The changes of the last digits of x that are tried."""
 
 
 class Outlook(NamedTuple):
@@ -49,129 +48,111 @@ def outlook(
     wanted: jax.Array,
     doubts: Doubts | None = None,
 ) -> Outlook:
-    """The first ray scales every entry that no penalty or bound restrains. The second scales only
-    those that have grown fastest since `previous`. The `doubts` of a stopping test add others."""
-    penalty, x, no = problem.penalty, point.x, jnp.asarray(False)
+    """At a point that has moved from `previous`, and after a stopping test with these `doubts`."""
 
     def look() -> Outlook:
-        loose = _is_loose(penalty, x)
-        if not penalty.smooth:  # to outrun an l1 term, the objective must fall below zero
-            loose &= (penalty.l1 == 0) | (point.value < 0)
-        growth = jnp.where(loose, ratio(jnp.abs(x), jnp.abs(previous)), 0)
-        growing = loose & (jnp.abs(x) > (1 + _GROWING) * jnp.abs(previous))
-        fastest = growing & (growth**2 >= jnp.max(growth))
-        worth_a_look = suspected | jnp.any(growing)
-        walks: list[_Walk] = [
-            _Fall(problem, point, loose & worth_a_look, suspected, bottomless=False),
-            _Fall(problem, point, fastest, no, bottomless=True),
-        ]
+        walks: list[_Walk] = [_Fall(problem, point, previous, suspected)]
         if doubts is not None:
             walks.append(_Tail(problem, point, doubts))
         if doubts is not None and not problem.convex:
             walks.append(_Jitter(point, doubts))
         return _in_turns(problem, walks, wanted)
 
-    # A constant l2 takes all this out of the program.
-    return branch(jnp.any(penalty.ridge == 0), look, Outlook(no, no))
+    return branch(problem.penalty.spares_some, look, _nothing())
 
 
-class _Walk(abc.ABC):
-    """A sequence of points, each chosen from the gradients at the earlier ones.
-
-    Attributes:
-        start: its first state, which has a flag `goes_on`.
-    """
+class _Walk(Protocol):
+    """A sequence of points, each chosen from the gradients at the earlier ones."""
 
     start: Any
+    """Its first state, which has a flag `goes_on`."""
 
-    @abc.abstractmethod
     def point(self, now: Any) -> jax.Array: ...
 
-    @abc.abstractmethod
-    def advanced(self, now: Any, grad: jax.Array) -> Any: ...
-
-    @abc.abstractmethod
-    def outlook(self, end: Any) -> Outlook: ...
+    def advanced(self, now: Any, grad: jax.Array) -> tuple[Any, Outlook]:
+        """The next state, and the answer if that is the last."""
 
 
 def _in_turns(problem: Problem, walks: list[_Walk], wanted: jax.Array) -> Outlook:
     """Take one walk after another, until one of them has found an endless fall."""
 
-    def found(states: list[Any]) -> Outlook:
-        ended = [(~now.goes_on, walk.outlook(now)) for walk, now in zip(walks, states, strict=True)]
-        endless, is_stranded = (_any([done & own[i] for done, own in ended]) for i in range(2))
-        return Outlook(endless, is_stranded & ~endless)
-
-    def advance(states: list[Any]) -> tuple[list[Any], jax.Array]:
-        active = [now.goes_on for now in states]
-        turns = [flag & ~_any(active[:i]) for i, flag in enumerate(active)]
+    def advance(carry: tuple[list[Any], Outlook]) -> tuple[tuple[list[Any], Outlook], jax.Array]:
+        states, found = carry
+        turns = [now.goes_on & ~_any_goes_on(states[:i]) for i, now in enumerate(states)]
         x = walks[0].point(states[0])
         for walk, now, turn in zip(walks[1:], states[1:], turns[1:], strict=True):
             x = jnp.where(turn, walk.point(now), x)
-        grad = problem.evaluate(problem.penalty.project(x)).grad
-        states = [
-            select(turn, walk.advanced(now, grad), now)
-            for walk, now, turn in zip(walks, states, turns, strict=True)
-        ]
-        return states, _any([now.goes_on for now in states]) & ~found(states).endless
+        grad, after = problem.evaluate(problem.penalty.project(x)).grad, []
+        for walk, now, turn in zip(walks, states, turns, strict=True):
+            new, answer = walk.advanced(now, grad)
+            after.append(select(turn, new, now))
+            ends = turn & ~new.goes_on
+            found = Outlook(*(old | (ends & own) for old, own in zip(found, answer, strict=True)))
+        return (after, found), _any_goes_on(after) & ~found.endless
 
     starts = [walk.start for walk in walks]
-    ends = repeat(advance, starts, wanted & _any([now.goes_on for now in starts]))
-    return Outlook(*(wanted & flag for flag in found(ends)))
+    return repeat(advance, (starts, _nothing()), wanted & _any_goes_on(starts))[1]
 
 
 class _Falling(NamedTuple):
     goes_on: jax.Array
+    is_second: jax.Array
     steps: jax.Array
-    falling: jax.Array
-    """Whether the objective has neither turned up nor levelled off abruptly."""
     rate: jax.Array
-    """How fast it fell against log t, where it last did."""
-    stopped: jax.Array
-    """Whether it has stopped falling."""
+    """How fast the objective fell against log t, where it last did."""
 
 
-class _Fall(_Walk):
-    """Does the objective fall all the way along x + t u, where u has some `entries` of x?
+class _Fall:
+    """Does the objective fall all the way along a ray x + t u that leads away from zero?
 
-    For a few entries, the fall must be `bottomless`: a tail that has nothing more to give is no
-    reason to call the others unfinished. Only a `suspected` ray may start level.
+    The first ray scales every entry that no penalty or bound restrains. The second scales only
+    those that grow fastest, and the fall must then be bottomless: a tail of a few entries that has
+    nothing more to give is no reason to call the others unfinished.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        point: Point,
-        entries: jax.Array,
-        suspected: jax.Array,
-        bottomless: bool,
+        self, problem: Problem, point: Point, previous: jax.Array, suspected: jax.Array
     ) -> None:
-        self._x, self._ray, self._bottomless = point.x, jnp.where(entries, point.x, 0), bottomless
-        self._of_penalty = problem.penalty.slope(point.x, self._ray)
-        self._first = first = dot(point.grad, self._ray) + self._of_penalty
-        falls = (first < 0) | (suspected & (first == 0))
-        self.start = _Falling(falls, jnp.zeros_like(first), falls, -first, jnp.asarray(False))
+        penalty, x = self._penalty, self._x = problem.penalty, point.x
+        loose = _is_loose(penalty, x)
+        if not penalty.smooth:  # to outrun an l1 term, the objective must fall below zero
+            loose &= (penalty.l1 == 0) | (point.value < 0)
+        growth = jnp.where(loose, ratio(jnp.abs(x), jnp.abs(previous)), 0)
+        growing = loose & (jnp.abs(x) > (1 + _GROWING) * jnp.abs(previous))
+        fastest = growing & (growth**2 >= jnp.max(growth))
+        self._rays = jnp.where(fastest, x, 0), jnp.where(loose, x, 0)
+        second, first = (self._slope(point.grad, ray) for ray in self._rays)
+        self._slopes = second, first
+        zero = jnp.zeros_like(first)
+        self._second = _Falling(second < 0, jnp.asarray(True), zero, -second)
+        falls = jnp.where(suspected, first <= 0, (first < 0) & jnp.any(growing))
+        self.start = select(falls, _Falling(falls, ~falls, zero, -first), self._second)
 
     def point(self, now: _Falling) -> jax.Array:
-        return self._x + 2 ** _exponent(now.steps) * self._ray
+        return self._x + 2 ** self._exponent(now.steps) * self._ray(now)
 
-    def advanced(self, now: _Falling, grad: jax.Array) -> _Falling:
-        limits, eps = jnp.finfo(grad.dtype), epsilon(grad)
-        slope = dot(grad, self._ray) + self._of_penalty
-        faded = now.rate <= jnp.maximum(-eps * self._first, limits.tiny / eps**2)
-        fine = (slope < 0) | (~(slope > 0) & faded)
-        rate = jnp.where(slope < 0, -slope * (1 + 2 ** _exponent(now.steps)), now.rate)
-        has_room = _exponent(now.steps + 1) < math.log2(limits.max) / 3
-        return _Falling(fine & has_room, now.steps + 1, fine, rate, ~(slope < 0))
+    def advanced(self, now: _Falling, grad: jax.Array) -> tuple[_Falling, Outlook]:
+        limits, eps, slope = jnp.finfo(grad.dtype), epsilon(grad), self._slope(grad, self._ray(now))
+        first, exponent = select(now.is_second, *self._slopes), self._exponent(now.steps)
+        faded = now.rate <= jnp.maximum(-eps * first, limits.tiny / eps**2)
+        fine = (slope < 0) | (~(slope > 0) & faded)  # it has not turned up or levelled off abruptly
+        rate = jnp.where(slope < 0, -slope * (1 + 2**exponent), now.rate)
+        has_room = self._exponent(now.steps + 1) < math.log2(limits.max) / 3
+        new = _Falling(fine & has_room, now.is_second, now.steps + 1, rate)
+        endless = jnp.where(now.is_second, (slope < 0) & (rate >= -first / 2), fine)
+        new = select(fine | now.is_second, new, self._second)
+        return new, _nothing()._replace(endless=endless)
 
-    def outlook(self, end: _Falling) -> Outlook:
-        steady = ~end.stopped & (end.rate >= -self._first / 2)
-        return Outlook(end.falling & (steady | (not self._bottomless)), jnp.asarray(False))
+    def _ray(self, now: _Falling) -> jax.Array:
+        return select(now.is_second, *self._rays)
 
+    def _slope(self, grad: jax.Array, ray: jax.Array) -> jax.Array:
+        return dot(grad, ray) + self._penalty.slope(self._x, ray)
 
-def _exponent(steps: jax.Array) -> jax.Array:
-    """Close steps at first, to see an exponential fade before it underflows."""
-    return steps / 2 - 4 + (steps / 12) ** 5
+    @staticmethod
+    def _exponent(steps: jax.Array) -> jax.Array:
+        """Close steps at first, to see an exponential fade before it underflows."""
+        return steps / 2 - 4 + (steps / 12) ** 5
 
 
 class _Bracket(NamedTuple):
@@ -187,7 +168,7 @@ class _Bracket(NamedTuple):
     high: jax.Array
 
 
-class _Tail(_Walk):
+class _Tail:
     """Is x in a tail along x + (t - 1) u, where u is a part of x?
 
     The slope at t = 2 must be next to nothing beside that at t = 0, which at a minimum it is not. A
@@ -207,7 +188,7 @@ class _Tail(_Walk):
     def point(self, now: _Bracket) -> jax.Array:
         return self._x - self._part + 2 ** self._exponent(now) * self._part
 
-    def advanced(self, now: _Bracket, grad: jax.Array) -> _Bracket:
+    def advanced(self, now: _Bracket, grad: jax.Array) -> tuple[_Bracket, Outlook]:
         slope, steps, exponent = dot(grad, self._part), now.steps, self._exponent(now)
         ahead = jnp.where(steps == 0, slope, now.ahead)
         origin = jnp.where(steps == 1, slope, now.origin)
@@ -218,12 +199,10 @@ class _Tail(_Walk):
         high = jnp.where(is_back, now.high, exponent)
         has_faded = (_FAINT * jnp.abs(origin) > size) & (high - low > _WIDTH)
         goes_on = jnp.where(steps == 0, ~(slope > self._unseen), has_faded)
-        return _Bracket(goes_on, steps + 1, ahead, origin, back, low, high)
-
-    def outlook(self, end: _Bracket) -> Outlook:
-        gradual = jnp.abs(end.back) < _FAINT * jnp.abs(end.origin)
-        bends = (self._steepest > 0) & ~(end.ahead <= self._steepest)
-        return Outlook(gradual & (end.back < 0), (gradual & (end.back > 0)) | bends)
+        gradual = jnp.abs(back) < _FAINT * jnp.abs(origin)
+        bends = (self._steepest > 0) & ~(ahead <= self._steepest)
+        answer = Outlook(gradual & (back < 0), (gradual & (back > 0)) | bends)
+        return _Bracket(goes_on, steps + 1, ahead, origin, back, low, high), answer
 
     def _exponent(self, now: _Bracket) -> jax.Array:
         inside = jnp.where(now.steps == 1, now.low, (now.low + now.high) / 2)
@@ -233,10 +212,9 @@ class _Tail(_Walk):
 class _Jittered(NamedTuple):
     goes_on: jax.Array
     steps: jax.Array
-    is_swamped: jax.Array
 
 
-class _Jitter(_Walk):
+class _Jitter:
     """Does the gradient change too much with the last digits of x?
 
     The terms of the loss then cancel, as those of Student's t do with very many degrees of freedom.
@@ -244,23 +222,25 @@ class _Jitter(_Walk):
 
     def __init__(self, point: Point, doubts: Doubts) -> None:
         self._at, self._most = point, doubts.most_rounding
-        self.start = _Jittered(sums(self._most)[0] > 0, jnp.int32(0), jnp.asarray(False))
+        self.start = _Jittered(sums(self._most)[0] > 0, jnp.zeros_like(point.value))
 
     def point(self, now: _Jittered) -> jax.Array:
-        x = self._at.x
-        return x + jnp.array(_JITTERS, x.dtype)[now.steps] * epsilon(x) * (self._most > 0) * x
+        x, places = self._at.x, 2 * (now.steps + 1)
+        return jnp.where(self._most > 0, x + places * epsilon(x) * x, x)
 
-    def advanced(self, now: _Jittered, grad: jax.Array) -> _Jittered:
+    def advanced(self, now: _Jittered, grad: jax.Array) -> tuple[_Jittered, Outlook]:
         changes = jnp.where(self._most > 0, jnp.abs(grad - self._at.grad), 0)
         is_swamped = sums(jnp.maximum(changes - self._most, 0))[0] > 0
-        return _Jittered(~is_swamped & (now.steps + 1 < len(_JITTERS)), now.steps + 1, is_swamped)
-
-    def outlook(self, end: _Jittered) -> Outlook:
-        return Outlook(jnp.asarray(False), end.is_swamped)
+        new = _Jittered(~is_swamped & (now.steps + 1 < _JITTERS), now.steps + 1)
+        return new, _nothing()._replace(is_stranded=is_swamped)
 
 
-def _any(flags: list[jax.Array]) -> jax.Array:
-    return functools.reduce(jnp.logical_or, flags, jnp.asarray(False))
+def _nothing() -> Outlook:
+    return Outlook(jnp.asarray(False), jnp.asarray(False))
+
+
+def _any_goes_on(states: list[Any]) -> jax.Array:
+    return functools.reduce(jnp.logical_or, (now.goes_on for now in states), jnp.asarray(False))
 
 
 def _is_loose(penalty: FlatPenalty, direction: jax.Array) -> jax.Array:

@@ -149,7 +149,7 @@ class _System:
         passes = jnp.where(at_floor, certain, missing) <= room
         left = ratio(now.last.residual_square, now.initial_square)
         thorough = (left <= _THOROUGH**2) & ((missing <= room) | (room < 0))
-        decided = ~test.is_near(step) | ((unsolved == 0) & (passes | self._has_unfitted | thorough))
+        decided = ~step.is_near | ((unsolved == 0) & (passes | self._has_unfitted | thorough))
         return (left <= _FORCING**2) & decided
 
     def judged(self, end: Iterate) -> Newton:
@@ -170,9 +170,9 @@ class _System:
         along_p = slope * ratio(slope, jnp.maximum(curvature, eps**2 * square))
         along_p = jnp.where(jnp.isfinite(curvature), along_p, slope)
         solved = end.num_products < self._most
-        step = step._replace(
-            decrement=step.decrement + jnp.where(straight, along_p, 0), is_whole=solved & ~straight
-        )
+        decrement = step.decrement + jnp.where(straight, along_p, 0)
+        is_near = test.is_near(decrement, step.correction)
+        step = step._replace(decrement=decrement, is_near=is_near, is_whole=solved & ~straight)
         flattest = select(end.flat, (end.search, curvature), (step.vector, step.decrement))
         doubts = doubts_about(test, step, self._rounding, flattest, self._precondition)
         verdict = test.verdict(step, self._rounding, doubts)
@@ -191,7 +191,7 @@ class _System:
         return Newton(
             direction + onward * end.search,
             verdict,
-            lags=self._has_unfitted & test.is_near(step),
+            lags=self._has_unfitted & step.is_near,
             is_saddle=jnp.asarray(False),
             num_passes=end.num_products + self._rounding.passes,
         )
@@ -213,7 +213,8 @@ class _System:
         vector, decrement = solution.direction, solution.decrement
         square = dot(vector * self._test.diagonal, vector)
         correction = jnp.maximum(jnp.minimum(end.largest_curvature, ratio(decrement, square)), 1)
-        return Step(vector, decrement, square, correction, jnp.asarray(False))
+        is_near = self._test.is_near(decrement, correction)
+        return Step(vector, decrement, square, correction, is_near, jnp.asarray(False))
 
     def _squares(self, slopes: jax.Array) -> jax.Array:
         return slopes * (slopes / self._diagonal)

@@ -40,8 +40,8 @@ def doubts_about(
 
     nothing_left = jnp.abs(test.point.value) <= test.aim.precision**2 * test.x_square
     none = Doubts.none(step.vector)
-    found = branch(jnp.any(test.problem.ridge == 0), find, none)  # as in `outlook`
-    return select(test.is_near(step) & ~nothing_left, found, none)
+    found = branch(test.problem.penalty.spares_some, find, none)
+    return select(step.is_near & ~nothing_left, found, none)
 
 
 def _suspect(

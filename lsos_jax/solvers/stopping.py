@@ -131,6 +131,8 @@ class Step(NamedTuple):
     correction: jax.Array
     """The factor of at least one by which D is too small, as when a constant in the loss has
     misled its estimate."""
+    is_near: jax.Array
+    """See `StoppingTest.is_near`."""
     is_whole: jax.Array
     """Whether the solve has left nothing out, for want of curvature or of products."""
 
@@ -189,7 +191,7 @@ class StoppingTest:
         of_step = jnp.where(step.is_whole, step.vector * self.diagonal * step.vector, jnp.inf)
         squares = jnp.minimum(self.grad * ratio(self.grad, self.diagonal), of_step)
         excused = rounding.in_gradient & (squares <= self.acceptable.precision**2 * self.x_square)
-        is_rounding = self.is_near(step) & step.is_whole & ~rounding.cancels
+        is_rounding = step.is_near & step.is_whole & ~rounding.cancels
         is_exact = self.is_exact(step.correction)
 
         def passes(accuracy: Accuracy, ignored: jax.Array | bool) -> jax.Array:
@@ -228,12 +230,12 @@ class StoppingTest:
         """The decrement that passes, or that is rounding if the fit is exact."""
         return self.limit(self.aim, correction) + self.aim.precision**2 * self.x_square
 
-    def is_near(self, step: Step) -> jax.Array:
+    def is_near(self, decrement: jax.Array, correction: jax.Array) -> jax.Array:
         """Whether the decrement is acceptable, given the last digits of x and of the value."""
         value = self.point.value
         of_value = epsilon(value) * jnp.clip(self.progress.decrease, 0, jnp.abs(value))
         of_x = self.acceptable.precision**2 * self.x_square
-        return step.decrement <= self.limit(self.acceptable, step.correction) + of_x + of_value
+        return decrement <= self.limit(self.acceptable, correction) + of_x + of_value
 
     def is_exact(self, correction: jax.Array | float = 1) -> jax.Array:
         """Whether the rows' gradients differ only by rounding. Those of a function never differ."""

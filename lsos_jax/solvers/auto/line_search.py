@@ -102,7 +102,7 @@ def line_search(
             first, last = first - t**2 * before, last + t**2 * after
         enough = decrease > -_SUFFICIENT_DECREASE * first + best.decrease - slack
         level = (t == 1) & (jnp.abs(last) < -_LEVEL * first)
-        enough &= _is_credible(test, end, decrease + slack, level)
+        enough &= _is_credible(test, end, decrease + slack, level, visible)
         descends = solve.is_saddle & (last < -slack) & (end.value <= start.value)
         enough &= (
             ~strict | (decrease > visible) | (end.grad_norm < start.grad_norm) | level | descends
@@ -145,7 +145,7 @@ def visible_decrease(test: StoppingTest) -> jax.Array:
 
 
 def _is_credible(
-    test: StoppingTest, end: Point, decrease: jax.Array, level: jax.Array
+    test: StoppingTest, end: Point, decrease: jax.Array, level: jax.Array, visible: jax.Array
 ) -> jax.Array:
     """Along a flat direction, slopes are all rounding, and far out so are values.
 
@@ -161,7 +161,7 @@ def _is_credible(
         error = eps * jnp.sqrt(x_square)
         return error * (error + jnp.sqrt(jnp.abs(value))) / test.problem.total_rows**0.5
 
-    least = jnp.where(x_square > _harmless(test), visible_decrease(test), 0)
+    least = jnp.where(x_square > _harmless(test), visible, 0)
     confirmed = level | (end.value <= value - least) | (x_square <= _LARGER**2 * test.x_square)
     added = noise(x_square) - noise(_FAR**2 * test.x_square)
     confirmed &= (added <= 0) | (value - end.value + rounding(value) > added)
