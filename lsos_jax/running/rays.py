@@ -28,7 +28,7 @@ _BACK, _NOISE = 3, 100
 """It is back at this multiple of the slope ahead of x, plus so many roundings of that size."""
 _ORIGIN, _WIDTH = -60, 0.5
 """As powers of two: the size of a part that stands for zero, and the last bracket's ratio."""
-_JITTERS = 4
+_JITTERS = 2
 """The changes of the last digits of x that are tried."""
 
 

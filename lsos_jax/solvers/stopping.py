@@ -252,14 +252,15 @@ class StoppingTest:
         return jnp.where(jnp.abs(grad) <= self.entry_limits(accuracy), 0, jnp.ones_like(grad))
 
     def rounding(self, hessian: LinearMap, wanted: jax.Array | bool) -> Rounding:
-        """From H times x, and times x with random signs. Those two passes are spared where they
-        could not matter."""
+        """From H times x, and times x with random signs. A convex problem goes without those two
+        passes where they could not matter."""
         x, eps = self.on_free(self.point.x), epsilon(self.grad)
         excess = self.excess(self.grad, self.acceptable)
         # For a sum of squares, a standard error is worth 1 / n of the value.
         size = jnp.abs(self.point.value)
         visible = self.cost_of_rounding * self.problem.total_rows > size
-        wanted &= visible | (eps * self.x_square > size) | (sums(excess)[0] > 0)
+        if self.problem.convex:
+            wanted &= visible | (eps * self.x_square > size) | (sums(excess)[0] > 0)
 
         def multiply(carry: Any) -> tuple[Any, jax.Array]:
             passes, _, change = carry

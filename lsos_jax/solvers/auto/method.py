@@ -73,7 +73,8 @@ class Outcome(NamedTuple):
     needs_newton: jax.Array
     """L-BFGS has stopped paying; or Newton's step was so small that the next may end the run."""
     undecided: jax.Array
-    """It was Newton's, and has neither passed the test nor gained anything visible."""
+    """It was Newton's, and has neither passed the test nor gained anything visible. A new M may
+    help, since x has moved, or the sketches have fallen on an exact fit and seen no curvature."""
 
 
 class Iteration:
@@ -144,6 +145,8 @@ class Iteration:
         # Newton's model misleads if its step has to be shortened, as it does in a curved valley.
         improved |= (found.step < 1) & (found.decrease > verdict.negligible) & verdict.acceptable
         needs_newton = exhausted | failed | (searches & ~improved & (old.phase == NEWTON))
+        undecided = (old.phase == NEWTON) & ~verdict.acceptable & ~improved
+        undecided &= (found.step > 0) | (test.x_square == 0)
 
         # 5. Learn from the step. A clear decrease refutes the verdict, which is also void on
         # other rows.
@@ -167,12 +170,7 @@ class Iteration:
             state,
             point,
             found,
-            Outcome(
-                new_rows,
-                failed,
-                needs_newton,
-                (old.phase == NEWTON) & ~verdict.acceptable & ~improved,
-            ),
+            Outcome(new_rows, failed, needs_newton, undecided),
         )
         move = Move(found.step, found.step > 0, jnp.where(found.step < 1, found.trials - 1, 0))
         return cast_like(self._checked_against_start(state, old), old), move
@@ -301,7 +299,7 @@ class Iteration:
         needs_newton |= is_old & (age >= self.problem.size)
         needs_newton |= (state.phase == START) & looks_solved(self.problem, new)
         stale = outdated | is_old | (needs_newton & (state.phase != NEWTON))
-        stale |= undecided & (found.step > 0)
+        stale |= undecided
 
         # After a long step, or a shortened one, a new dense M knows better than the pairs.
         misleading = (found.decrease > estimator.large_decrease * size) | (found.step < 1)
