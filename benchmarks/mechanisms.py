@@ -57,10 +57,6 @@ def without_doubts(*arguments):
     return rays.outlook(*arguments[:-1])
 
 
-def unprobed(_, diagonal, *__):
-    return diagonal, np.zeros(diagonal.shape, bool)
-
-
 SWITCHES = {
     "pairs": ("layers", Pairs, "store", lambda self, *_, **__: self),
     "dense": ("likelihoods", general_curvature, "MOST_DENSE", 0),
@@ -95,7 +91,7 @@ SWITCHES = {
     "zero": ("zero_minimisers", StoppingTest, "nears_zero", lambda self: np.False_),
     "entries": ("two_units", StoppingTest, "excess", lambda self, grad, *_, **__: 0 * grad),
     "fixed-entries": ("two_curves", newton, "_LARGER_UNITS", np.inf),
-    "diagonal-probes": ("groups", general_curvature, "_probed", unprobed),
+    "diagonal-probes": ("groups", method, "_needs_probes", lambda _: np.False_),
     "waiting": ("plateaus", damping, "_UNSEEN", 0),
     "tails": ("no_minimum", rules, "outlook", without_doubts),
     "reweighting": ("absolute", losses.Huber, "model_curvature", losses.Loss.model_curvature),

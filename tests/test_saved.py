@@ -148,7 +148,7 @@ def test_each_form_of_lsos_autos_state_opens_and_continues(release, name):
 def test_every_saved_array_comes_back(release, kind):
     """But for what 0.3's `lsos_auto` knew of the curvature, which it learns again.
 
-    The reading of weight decay is newer than both, and the stopping test starts afresh.
+    The reading of weight decay and the probes are newer, and the stopping test starts afresh.
     """
 
     def kept(tree):
@@ -156,7 +156,7 @@ def test_every_saved_array_comes_back(release, kind):
             name: a
             for name, a in by_place(tree).items()
             if (kind, release) != ("auto", "0.3") or ".direction." not in name
-            if not re.search(r"\.(decays|verdict|grad_scale|largest_x)\b", name)
+            if not re.search(r"\.(decays|verdict|grad_scale|largest_x|uncoupled)\b", name)
         }
 
     def fresh():

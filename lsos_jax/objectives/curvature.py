@@ -26,6 +26,8 @@ class Curvature(NamedTuple):
     """D, about the size of the Hessian's diagonal. It is zero where nothing is known."""
     grad_sizes: jax.Array
     """The root mean square of the gradients of the rows' losses, entry by entry."""
+    uncoupled: Any = None
+    """After `Request.probes`, the fraction of the entries that H couples to no others."""
 
 
 class Estimate(NamedTuple):
@@ -37,6 +39,7 @@ class Estimate(NamedTuple):
     """Dense blocks of the matrix, one for each output, if the estimator forms them."""
     rows: Any = None
     """Or an R for which the matrix is about R'R."""
+    uncoupled: Any = None
 
 
 class Request(NamedTuple):
@@ -94,7 +97,7 @@ class Estimator(abc.ABC):
         form = self.form(estimate, ridge, request)
         if self.once:
             form = jax.tree.map(_factorised, form, is_leaf=_has_factors)
-        return Curvature(form, estimate.diagonal + ridge, estimate.grad_sizes)
+        return Curvature(form, estimate.diagonal + ridge, estimate.grad_sizes, estimate.uncoupled)
 
     @abc.abstractmethod
     def measure(self, sample: Any, ridge: jax.Array, request: Request) -> Estimate:

@@ -12,7 +12,9 @@ from lsos_jax._core.numerics import (
     dot,
     finite_or,
     in_units_of,
+    ratio,
     sum_rows,
+    sums,
 )
 from lsos_jax._core.random import mix, noise_like
 from lsos_jax.curvature.kronecker import Kronecker
@@ -90,31 +92,29 @@ class DenseMatrix(DenseBlocks):
         if not self._sketched:
             sizes = sample.grad_sizes()
             matrix, diagonal = positive_hessian(sample, sizes, ridge, request, in_turn=False)
-        else:
-            matrix, diagonal, sizes = self._gauss_newton(sample, ridge, request)
-            if self.hessian_passes and request.exact is not False:
-                matrix, diagonal = when(
-                    jnp.asarray(request.exact),
-                    lambda _: positive_hessian(sample, sizes, ridge, request, in_turn=True),
-                    (matrix, diagonal),
-                )
-        return Estimate(diagonal, sizes, blocks=matrix[None])
+            return Estimate(diagonal, sizes, blocks=matrix[None])
+        found = self._gauss_newton(sample, ridge, request)
 
-    def _gauss_newton(
-        self, sample: Any, ridge: jax.Array, request: Request
-    ) -> tuple[jax.Array, ...]:
-        """The matrix, its diagonal, and the gradients' sizes."""
+        def exact(_: Estimate) -> Estimate:
+            sizes = found.grad_sizes
+            matrix, diagonal = positive_hessian(sample, sizes, ridge, request, in_turn=True)
+            return found._replace(diagonal=diagonal, blocks=matrix[None])
+
+        if not self.hessian_passes or request.exact is False:
+            return found
+        return when(jnp.asarray(request.exact), exact, found)
+
+    def _gauss_newton(self, sample: Any, ridge: jax.Array, request: Request) -> Estimate:
         problem = self.problem
         count = max(_SKETCHES_A_PARAMETER * problem.size, _FEWEST_DENSE_SKETCHES)
 
-        def sums(block: "GeneralSample") -> tuple[jax.Array, jax.Array]:
+        def products(block: "GeneralSample") -> tuple[jax.Array, jax.Array]:
             found, squares = sketches(block, min(count, block.problem.num_rows), request)
             return dot(found.T, found), squares
 
-        matrix, squares = map(problem.sum_shards, sample.total(sums))
-        diagonal, alone = _probed(self, diagonal_of(matrix), sample, ridge, request)
-        matrix = jnp.where(alone[:, None] | alone[None], 0, matrix)
-        return matrix, diagonal, request.sizes(squares)
+        matrix, squares = map(problem.sum_shards, sample.total(products))
+        found = Estimate(diagonal_of(matrix), request.sizes(squares), blocks=matrix[None])
+        return _probed(self, found, sample, ridge, request)
 
 
 class KroneckerFactors(Estimator):
@@ -125,10 +125,10 @@ class KroneckerFactors(Estimator):
         self.probe_passes = 0 if problem.residuals_a_row else _PROBES
 
     def measure(self, sample: Any, ridge: jax.Array, request: Request) -> Estimate:
-        sums = sample.total(lambda block: sketches(block, self._layers.num_sketches, request))
-        found, squares = map(self.problem.sum_shards, sums)
-        diagonal, _ = _probed(self, finite_or(sum_rows(found**2), 0), sample, ridge, request)
-        return Estimate(diagonal, request.sizes(squares), rows=found)
+        both = sample.total(lambda block: sketches(block, self._layers.num_sketches, request))
+        found, squares = map(self.problem.sum_shards, both)
+        sketched = Estimate(finite_or(sum_rows(found**2), 0), request.sizes(squares), rows=found)
+        return _probed(self, sketched, sample, ridge, request)
 
     def form(self, estimate: Estimate, ridge: jax.Array, request: Request) -> Preconditioner:
         groups = self._layers.groups
@@ -179,17 +179,20 @@ def positive_hessian(
 
 
 def _probed(
-    estimator: Estimator, diagonal: jax.Array, sample: Any, ridge: jax.Array, request: Request
-) -> tuple[jax.Array, jax.Array]:
-    """A sketched `diagonal`, with H_jj for the entries that H couples to no others; and those.
+    estimator: Estimator, sketched: Estimate, sample: Any, ridge: jax.Array, request: Request
+) -> Estimate:
+    """The estimate with H_jj, and no coupling, for the entries that H couples to no others.
 
     Sketches take a loss for a square. For one such as exp(m) - y m, they can be off by another
     large factor in each group of rows. And their noise couples the groups, so that one in large
     units throws one in small units far off. Where (H v)_j / v_j is the same for three random
     vectors v, it is H_jj.
     """
+    if request.probes is None or not estimator.probe_passes:
+        return sketched
+    diagonal = sketched.diagonal
 
-    def probe(_: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def probe(_: jax.Array) -> jax.Array:
         product, units = sample.loss_hessian(), lax.rsqrt(usable(diagonal + ridge))
 
         def quotients(index: jax.Array) -> jax.Array:
@@ -197,13 +200,17 @@ def _probed(
             return product(v) / v
 
         first, *others = lax.map(quotients, jnp.arange(_PROBES))
-        alone = (first > 0) & (sum(jnp.abs(first - other) for other in others) <= _SAME * first)
-        return jnp.where(alone, first, diagonal), alone
+        return jnp.where(sum(jnp.abs(first - other) for other in others) <= _SAME * first, first, 0)
 
-    sketched = diagonal, jnp.zeros_like(diagonal, bool)
-    if request.probes is None or not estimator.probe_passes:
-        return sketched
-    return when(request.probes, probe, sketched)
+    own = when(request.probes, probe, jnp.zeros_like(diagonal))
+    alone = own > 0
+    return sketched._replace(
+        diagonal=jnp.where(alone, own, diagonal),
+        blocks=jax.tree.map(
+            lambda a: jnp.where((alone[:, None] | alone[None])[None], 0, a), sketched.blocks
+        ),
+        uncoupled=ratio(*sums(jnp.sign(own), jnp.sign(diagonal))),
+    )
 
 
 def _not_straight(diagonal: jax.Array, sizes: jax.Array, request: Request) -> jax.Array:

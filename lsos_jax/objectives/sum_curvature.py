@@ -73,8 +73,9 @@ class _OfTerms(Estimator):
             seed = mix(request.seed, index) if index else request.seed
             own = request._replace(scale=request.scale / unit, seed=seed)
             found = self._estimators[index].measure(sample.parts[index], ridge / unit, own)
-            weighted = jax.tree.map(term.weigh, found._replace(rows=None))
-            return weighted._replace(rows=jax.tree.map(lambda a: term.weigh(a, 0.5), found.rows))
+            weighted = jax.tree.map(term.weigh, found._replace(rows=None, uncoupled=None))
+            rows = jax.tree.map(lambda a: term.weigh(a, 0.5), found.rows)
+            return weighted._replace(rows=rows, uncoupled=found.uncoupled)
 
         return [of(index, term) for index, term in enumerate(sample.terms)]
 
@@ -104,7 +105,7 @@ class FormOfTable(_OfTerms):
         pairs = list(zip(self._estimators, estimates, strict=True))
         alike = _added([found for own, found in pairs if first.joins(own)])
         others = [found.diagonal for own, found in pairs if not first.joins(own)]
-        whole = _added([Estimate(found.diagonal, found.grad_sizes) for found in estimates])
+        whole = _added([found._replace(blocks=None, rows=None) for found in estimates])
         return whole._replace(blocks=(alike, others))
 
     def form(self, estimate: Estimate, ridge: jax.Array, request: Request) -> Preconditioner:
@@ -128,4 +129,5 @@ def _added(estimates: list[Estimate]) -> Estimate:
             jax.tree.map(lambda *rows: jnp.concatenate(rows), a.rows, b.rows),
         )
 
-    return functools.reduce(add, estimates)
+    known = [each.uncoupled for each in estimates if each.uncoupled is not None]
+    return functools.reduce(add, estimates)._replace(uncoupled=total(known) if known else None)

@@ -37,7 +37,8 @@ def migrated(saved: Arrays, where: Place, like: Any) -> Arrays:
         _require_parameters(old, like, "params", where)
         if ("direction", "grad_scale") in old:  # 0.4, whose stopping test was milder
             fresh = _zeros({"direction": like.direction})
-            old |= {n: zero for n, zero in fresh.items() if n[1] in ("verdict", "largest_x")}
+            added = {"verdict", "largest_x", "uncoupled"}
+            old |= {name: zero for name, zero in fresh.items() if added.intersection(name)}
             del old["direction", "grad_scale"]
         if _is_of_lsos_auto(old) and not _fits(old, like, "direction"):
             old = _only(old | _arrays({"direction": like.direction.forgotten()}), like)

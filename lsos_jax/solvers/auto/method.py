@@ -45,8 +45,9 @@ _MARGIN = 16
 """L-BFGS goes this far below the stopping test's limit, so that the first test passes."""
 _SEEN = 8
 """The radius leaves a step at least this many times the decrease that the value can show."""
-_UNLIKE = 10
-"""A ratio of two entries' standard deviations of noise, beyond which sketches can mislead."""
+_GROUPS, _UNLIKE = 0.25, 10
+"""Fewer uncoupled entries than this fraction may be chance. Beyond this ratio of their standard
+deviations of noise, sketches can mislead."""
 _POOR = 1e-4
 """A shortened step has failed if it makes less than this fraction of its predicted decrease."""
 
@@ -190,7 +191,7 @@ class Iteration:
         if estimator.free:
             return state, jnp.int32(0)
         exact: jax.Array | bool = False
-        probes = _may_differ_in_units(state.curvature) if estimator.probe_passes else None
+        probes = _needs_probes(state.curvature) if estimator.probe_passes else None
         passes = estimator.passes + (0 if probes is None else probes * estimator.probe_passes)
         if last is not None and estimator.hessian_passes is not None:
             is_newton, was_needed = state.phase == NEWTON, last.passes > 0
@@ -343,11 +344,11 @@ class Iteration:
         )
 
 
-def _may_differ_in_units(curvature: Curvature) -> jax.Array:
-    """Whether the rows' noise s_j^2 / D_j differs much between entries, or is still unknown."""
-    roots = ratio(curvature.grad_sizes, jnp.sqrt(curvature.diagonal))
+def _needs_probes(last: Curvature) -> jax.Array:
+    """At first; and for as long as the probes find groups whose noise s_j^2 / D_j differs much."""
+    roots = ratio(last.grad_sizes, jnp.sqrt(last.diagonal))
     least = jnp.min(jnp.where(roots > 0, roots, jnp.inf))
-    return (least == jnp.inf) | (jnp.max(roots) > _UNLIKE * least)
+    return (least == jnp.inf) | ((last.uncoupled > _GROUPS) & (jnp.max(roots) > _UNLIKE * least))
 
 
 def _size(state: AutoState, before: Point, after: Point | None = None) -> jax.Array:

@@ -65,6 +65,7 @@ class AutoState(NamedTuple):
         estimator, sampled = problem.best_estimator(), num_levels(problem) > 0
         memory = min(problem.work // (_WORK_A_PAIR * x.size), _MOST_PAIRS, x.size)
         damped = estimator.follows_active_set or not problem.convex
+        uncoupled = zero if estimator.probe_passes else None
         return cls(
             k=count,
             num_rejected=count,
@@ -72,7 +73,7 @@ class AutoState(NamedTuple):
             passes=Passes(count, count),
             phase=count + START,
             point=Point(x, zero, zeros, zero),
-            curvature=Curvature(estimator.blank(estimator.once), zeros, zeros),
+            curvature=Curvature(estimator.blank(estimator.once), zeros, zeros, uncoupled),
             age=count,
             last_hessian=None
             if estimator.hessian_passes is None
