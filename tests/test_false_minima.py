@@ -72,7 +72,7 @@ def test_tails_that_are_lighter_than_students(dtype):
     objective = lsos.finite_sum(
         lambda p, y: -jax.scipy.stats.t.logpdf(y, jnp.exp(p[0]), p[1], jnp.exp(p[2]))
     )
-    for seed in range(5):
+    for seed in range({"f4": 5, "f8": 30}[dtype]):
         result = fit(objective, [1, 0, 0], np.random.default_rng(seed).uniform(size=200), dtype)
         assert result.status != Status.CONVERGED
 

@@ -173,13 +173,13 @@ class _Tail:
 
     The slope at t = 2 must be next to nothing beside that at t = 0, which at a minimum it is not. A
     loss may also be zero beyond some point, as a hinge is. So bisection finds where the slope comes
-    back, which in a tail it does faintly at first.
+    back, which in a tail it does faintly at first, unless rounding has garbled it there.
     """
 
     def __init__(self, problem: Problem, point: Point, doubts: Doubts) -> None:
         penalty, zero = problem.penalty, jnp.zeros_like(point.value)
         self._part = jnp.where(_is_loose(penalty, doubts.part) & (penalty.l1 == 0), doubts.part, 0)
-        self._x, self._steepest = point.x, doubts.steepest
+        self._x, self._doubts = point.x, doubts
         self._unseen = _UNSEEN * jnp.abs(point.value) / problem.total_rows
         (size,) = sums(jnp.abs(self._part))
         low = jnp.maximum(_ORIGIN - jnp.log2(1 + size), jnp.finfo(size.dtype).minexp + 1)
@@ -197,11 +197,12 @@ class _Tail:
         is_back = (steps == 1) | ((steps > 1) & (jnp.abs(slope) > _BACK * size + noise))
         low, back = select(is_back, (exponent, slope), (now.low, now.back))
         high = jnp.where(is_back, now.high, exponent)
-        has_faded = (_FAINT * jnp.abs(origin) > size) & (high - low > _WIDTH)
-        goes_on = jnp.where(steps == 0, ~(slope > self._unseen), has_faded)
+        has_faded = _FAINT * jnp.abs(origin) > size
+        goes_on = jnp.where(steps == 0, ~(slope > self._unseen), has_faded & (high - low > _WIDTH))
         gradual = jnp.abs(back) < _FAINT * jnp.abs(origin)
-        bends = (self._steepest > 0) & ~(ahead <= self._steepest)
-        answer = Outlook(gradual & (back < 0), (gradual & (back > 0)) | bends)
+        bends = (self._doubts.steepest > 0) & ~(ahead <= self._doubts.steepest)
+        is_garbled = self._doubts.is_no_hinge & has_faded & ~gradual
+        answer = Outlook(gradual & (back < 0), (gradual & (back > 0)) | bends | is_garbled)
         return _Bracket(goes_on, steps + 1, ahead, origin, back, low, high), answer
 
     def _exponent(self, now: _Bracket) -> jax.Array:

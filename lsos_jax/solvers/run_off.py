@@ -15,8 +15,9 @@ from lsos_jax.solvers.stopping import Doubts, Rounding, Step, StoppingTest
 
 _FLAT = 1e-3
 """A direction v is flat if v'Hv is below this fraction of v'Dv."""
-_LOST = 100
-"""An entry has lost its effect if doubling it is worth only so many roundings of the value."""
+_LOST = 1000
+"""An entry has lost its effect if doubling it is worth only so many roundings of the value and of
+the rows' noise. The value alone may be small because a constant in the loss cancels it."""
 _CURVED = 1e3
 """A direction curves away if the slope along it is this many times what the Hessian predicts."""
 _SMALL = 1e-2
@@ -35,8 +36,8 @@ def doubts_about(
     def find() -> Doubts:
         tiny = test.acceptable.precision * jnp.sqrt(test.x_square) * jnp.sqrt(test.diagonal)
         most = test.entry_limits(test.acceptable) + step.correction * tiny + rounding.most_change
-        part, steepest = _suspect(test, *flattest, precondition, rounding.unfitted > 0)
-        return Doubts(part, steepest, test.on_free(most))
+        suspect = _suspect(test, *flattest, precondition, rounding.unfitted > 0)
+        return Doubts(*suspect, test.on_free(most))
 
     nothing_left = jnp.abs(test.point.value) <= test.aim.precision**2 * test.x_square
     none = Doubts.none(step.vector)
@@ -50,8 +51,8 @@ def _suspect(
     curvature: jax.Array,
     precondition: LinearMap,
     unfitted: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """The `part` and `steepest` of `Doubts`.
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The first three fields of `Doubts`.
 
     The first of these is the suspect:
 
@@ -74,14 +75,14 @@ def _suspect(
     steepest = jnp.where(is_valley, _CURVED * (stretch**2 * curvature + limit), 0)
 
     effects = (test.sizes + diagonal * jnp.abs(x)) * jnp.abs(x)
-    lost = effects <= _LOST * eps * jnp.abs(test.point.value)
+    lost = effects <= _LOST * eps * (jnp.abs(test.point.value) + test.noise)
     lost &= (test.grad == 0) | (test.excess(test.grad, test.acceptable) > 0)
     entries = jnp.where(unfitted | lost, x, 0)
-    has_entries = sums(jnp.abs(entries))[0] > 0
+    size, sloping = sums(jnp.abs(entries), jnp.where(lost & (test.sizes > 0), jnp.abs(x), 0))
 
     least = _SMALL * test.noise / len(x)
     shrink = ratio(along_iterated, square_iterated)  # v'Mv / v'Dv
     singular = (shrink < jnp.sqrt(eps)) & (shrink * along_iterated > least)
     of_step = jnp.where(stretch * along > least, stretch, 0) * flattest
-    part = jnp.where(has_entries, entries, jnp.where(singular, shrink * iterated, of_step))
-    return jnp.where(is_valley, of_step, part), steepest
+    part = jnp.where(size > 0, entries, jnp.where(singular, shrink * iterated, of_step))
+    return jnp.where(is_valley, of_step, part), steepest, ~is_valley & (sloping > 0)

@@ -70,12 +70,15 @@ class Doubts(NamedTuple):
     steepest: jax.Array
     """If the slope at x + u is above this, u is the tangent of a curved valley. Zero if no valley
     is suspected."""
+    is_no_hinge: jax.Array
+    """Whether some entries of u have lost their effect, although their rows still have slopes."""
     most_rounding: jax.Array
     """The most by which each entry of g may change with the last digits of x, or zero for any."""
 
     @classmethod
     def none(cls, x: jax.Array) -> "Doubts":
-        return cls(jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.zeros_like(x))
+        zeros = jnp.zeros_like(x)
+        return cls(zeros, jnp.zeros((), x.dtype), jnp.asarray(False), zeros)
 
     def after(self, step: jax.Array) -> "Doubts":
         return self._replace(part=jnp.where(self.part != 0, self.part + step, 0))
